@@ -1,0 +1,101 @@
+"""Read NumPy's `.npy` arrays, alone or in an `.npz`: in part, and never a pickle."""
+
+import math
+import struct
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import IO
+
+import numpy as np
+
+from torchsfp.radiotherapy.size_limits import MAX_ARRAY_BYTES, check_size
+
+NPY_MAGIC = b"\x93NUMPY"
+ZIP_MAGIC = b"PK\x03\x04"
+_CHUNK_BYTES = 1 << 22
+
+
+class ArrayStream:
+    """One array whose header has been read and checked against the bytes that follow it."""
+
+    def __init__(self, file: IO[bytes], stored_bytes: int, name: str) -> None:
+        self._file, self._name = file, name
+        is_first_version = np.lib.format.read_magic(file) == (1, 0)
+        self.shape, self._fortran_order, self.dtype = (
+            np.lib.format.read_array_header_1_0(file)
+            if is_first_version
+            else np.lib.format.read_array_header_2_0(file)
+        )
+        if self.dtype.hasobject:
+            raise ValueError(f"{name} holds pickled objects, which are never loaded")
+        self.size = math.prod(self.shape)
+        check_size(self.size * self.dtype.itemsize, MAX_ARRAY_BYTES, f"bytes in {name}")
+        self.header_bytes = file.tell()
+        if self.header_bytes + self.size * self.dtype.itemsize != stored_bytes:
+            raise EOFError(f"{name} does not hold the {self.size} values that it declares")
+
+    def read_all(self) -> np.ndarray:
+        return self.read(self.size).reshape(self.shape, order="F" if self._fortran_order else "C")
+
+    def read(self, count: int) -> np.ndarray:
+        """The next `count` values."""
+        return _read_values(self._file, self.dtype, count)
+
+
+class Archive:
+    """The arrays of an `.npz` file."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+        self._zip = zipfile.ZipFile(file)
+        self._members: dict[str, zipfile.ZipInfo] = {}
+        for member in self._zip.infolist():
+            name = member.filename.removesuffix(".npy")
+            if name in self._members:
+                raise ValueError(f"two arrays are named {name!r}")
+            if member.filename.endswith(".npy"):
+                self._members[name] = member
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._members)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        with self.open(name) as array:
+            return array.read_all()
+
+    @contextmanager
+    def open(self, name: str) -> Iterator[ArrayStream]:
+        if name not in self._members:
+            raise ValueError(f"the array {name!r} is missing")
+        member = self._members[name]
+        with self._zip.open(member) as file:
+            yield ArrayStream(file, member.file_size, repr(name))
+
+    def read_range(self, name: str, start: int, stop: int) -> np.ndarray:
+        """Values `start` to `stop` of a vector, without holding the others."""
+        member = self._members[name]
+        with self.open(name) as array:
+            if member.compress_type == zipfile.ZIP_STORED and stop - start < array.size:
+                # zipfile seeks by reading all that it passes, so go to the bytes directly.
+                self._file.seek(member.header_offset + 26)
+                name_bytes, extra_bytes = struct.unpack("<HH", self._file.read(4))
+                skipped = array.header_bytes + start * array.dtype.itemsize
+                self._file.seek(name_bytes + extra_bytes + skipped, 1)
+                return _read_values(self._file, array.dtype, stop - start)
+            step = _CHUNK_BYTES // array.dtype.itemsize
+            for position in range(0, start, step):
+                array.read(min(step, start - position))
+            return array.read(stop - start)
+
+
+def _read_values(file: IO[bytes], dtype: np.dtype, count: int) -> np.ndarray:
+    values = np.empty(count, dtype)
+    raw = values.view(np.uint8)
+    for start in range(0, len(raw), _CHUNK_BYTES):
+        target = raw[start : start + _CHUNK_BYTES]
+        chunk = file.read(len(target))
+        if len(chunk) < len(target):
+            raise EOFError("an array ends early")
+        target[:] = np.frombuffer(chunk, np.uint8)
+    return values

@@ -1,0 +1,148 @@
+"""The project's own case file: an `.npz` that `scipy.sparse.load_npz` opens too."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchsfp.radiotherapy import compact
+from torchsfp.radiotherapy.case import Case, whole_numbers
+from torchsfp.radiotherapy.formats.npy import Archive
+from torchsfp.radiotherapy.notation import format_goals, parse_goals
+from torchsfp.radiotherapy.size_limits import MAX_ENTRIES, check_size
+
+_STRUCTURES = "structures/"
+_OPTIONAL_ARRAYS = ("grid_shape", "voxel_size_mm", "beam", "beamlet_position_mm", "fractions")
+_POINTERS_AT_ONCE = 1 << 20
+
+
+def read_npz(path: Path, shard: tuple[int, int]) -> Case:
+    with path.open("rb") as file:
+        archive = Archive(file)
+        structures = {
+            name.removeprefix(_STRUCTURES): archive[name]
+            for name in archive
+            if name.startswith(_STRUCTURES)
+        }
+        return Case(_read_matrix(archive, shard), structures, **_read_details(archive))
+
+
+def save_case(case: Case, path: str | os.PathLike[str], *, compress: bool = False) -> None:
+    """Write a case as an `.npz` file.
+
+    A selection of beams becomes a case of its own: weights for the new file have one entry per
+    column of that file, and a note in it says so.
+    """
+    matrix = case.matrix
+    notes = list(case.notes)
+    if case.original_column_count != case.shape[1]:
+        notes.append(
+            f"This file holds {case.shape[1]} of the original case's "
+            f"{case.original_column_count} beamlets; its weights are for these alone."
+        )
+    arrays: dict[str, Any] = {
+        "format": "csr",
+        "shape": matrix.shape,
+        "data": matrix.data,
+        "indices": matrix.indices,
+        "indptr": matrix.indptr,
+        "dose_label": case.dose_label,
+        "notes": np.array(notes, dtype=str),
+        "stored_goals": _goals_as_text(case),
+    }
+    for name in _OPTIONAL_ARRAYS:
+        if getattr(case, name) is not None:
+            arrays[name] = getattr(case, name)
+    if case.beams and all(beam in case.beam_angles for beam in case.beams):
+        arrays["beam_angles"] = [case.beam_angles[beam] for beam in case.beams]
+    for name, rows in case.structures.items():
+        if "\0" in name or (os.sep != "/" and os.sep in name):  # zipfile would change the name
+            raise ValueError(f"an .npz file cannot hold the structure name {name!r}")
+        arrays[_STRUCTURES + name] = rows.astype(np.int32)
+    with open(path, "wb") as file:  # given a name, NumPy would add a suffix to it
+        (np.savez_compressed if compress else np.savez)(file, **arrays)
+
+
+def _goals_as_text(case: Case) -> str:
+    text = format_goals(case.stored_goals)
+    if tuple(parse_goals(text)) != case.stored_goals:
+        raise ValueError("the stored goals cannot be saved: as text they would read differently")
+    return text
+
+
+def _read_details(archive: Archive) -> dict[str, Any]:
+    details: dict[str, Any] = {name: archive[name] for name in _OPTIONAL_ARRAYS if name in archive}
+    if "dose_label" in archive:
+        details["dose_label"] = _read_text(archive, "dose_label")
+    if "notes" in archive:
+        details["notes"] = archive["notes"].astype(str).ravel().tolist()
+    if "stored_goals" in archive:
+        details["stored_goals"] = parse_goals(_read_text(archive, "stored_goals"))
+    if "beam_angles" in archive:
+        beams = dict.fromkeys(archive["beam"].ravel().tolist())
+        angles = archive["beam_angles"].astype(float)
+        if angles.shape != (len(beams), 2):
+            raise ValueError(f"beam_angles must have shape ({len(beams)}, 2), not {angles.shape}")
+        details["beam_angles"] = dict(zip(beams, map(tuple, angles.tolist()), strict=True))
+    return details
+
+
+def _read_text(archive: Archive, name: str) -> str:
+    return "\n".join(archive[name].astype(str).ravel().tolist())
+
+
+def _read_matrix(archive: Archive, shard: tuple[int, int]) -> compact.CompactMatrix:
+    layout = _read_text(archive, "format")
+    shape = compact.checked_shape(whole_numbers(archive["shape"], "the matrix's sizes").ravel())
+    if layout == "csr":
+        return _read_csr_shard(archive, shape, shard)
+    if layout == "csc":
+        matrix = compact.from_columns(shape, archive["indptr"], archive["indices"], archive["data"])
+    elif layout == "coo":
+        rows, columns = (
+            archive["coords"] if "coords" in archive else (archive["row"], archive["col"])
+        )
+        matrix = compact.from_coordinates(shape, rows, columns, archive["data"])
+    else:
+        raise ValueError(f"the matrix's format must be csr, csc or coo, not {layout[:20]!r}")
+    return matrix.take_shard(shard)
+
+
+def _read_csr_shard(
+    archive: Archive, shape: tuple[int, int], shard: tuple[int, int]
+) -> compact.CompactMatrix:
+    voxels, starts = _read_used_rows(archive, shape[0])
+    entries = int(starts[-1])
+    check_size(entries, MAX_ENTRIES, "matrix entries")
+    for name in ("indices", "data"):
+        with archive.open(name) as array:
+            if array.shape != (entries,):
+                raise ValueError(f"indptr counts {entries} entries, but {name} has {array.size}")
+    first, last = compact.shard_rows(starts, shard)
+    begin, end = int(starts[first]), int(starts[last])
+    columns, values = (archive.read_range(name, begin, end) for name in ("indices", "data"))
+    starts = starts[first : last + 1] - begin
+    return compact.from_rows(shape, voxels[first:last], starts, columns, values)
+
+
+def _read_used_rows(archive: Archive, height: int) -> tuple[np.ndarray, np.ndarray]:
+    """The non-empty rows and their index pointer. The file's pointer is never held whole."""
+    with archive.open("indptr") as pointer:
+        if pointer.shape != (height + 1,) or pointer.dtype.kind not in "iu":
+            raise ValueError(
+                f"a shape of {height} rows needs {height + 1} integers in indptr, "
+                f"not {pointer.size} of type {pointer.dtype}"
+            )
+        previous = pointer.read(1).astype(np.int64)
+        voxels, starts = [], [previous]
+        for row in range(0, height, _POINTERS_AT_ONCE):
+            ends = pointer.read(min(_POINTERS_AT_ONCE, height - row)).astype(np.int64)
+            lengths = np.diff(ends, prepend=previous)
+            if starts[0] != 0 or lengths.min() < 0:
+                raise ValueError("indptr must start at 0 and never fall")
+            used = np.flatnonzero(lengths)
+            voxels.append(row + used)
+            starts.append(ends[used])
+            previous = ends[-1:]
+    return np.concatenate(voxels), np.concatenate(starts)
