@@ -53,7 +53,7 @@ def compact(matrix: Any) -> CompactMatrix:
     if hasattr(matrix, "detach"):
         matrix = _from_tensor(matrix)
     if not scipy.sparse.issparse(matrix):
-        matrix = _as_doses(np.asarray(matrix))
+        matrix = as_doses(np.asarray(matrix))
     shape = checked_shape(matrix.shape)
     if getattr(matrix, "format", None) not in ("csr", "csc"):
         matrix = scipy.sparse.coo_array(matrix)
@@ -73,7 +73,7 @@ def from_rows(
     """Build from the CSR arrays of the rows `voxels` (ascending), or of all rows."""
     check_starts(starts, shape[0] if voxels is None else len(voxels), columns, values)
     entries = int(starts[-1])
-    columns, values = columns[:entries], _as_doses(values[:entries])
+    columns, values = columns[:entries], as_doses(values[:entries])
     check_indices(columns, shape[1], "the matrix's column indices")
     _check_doses(values)
     used = np.flatnonzero(starts[1:] != starts[:-1])
@@ -96,7 +96,7 @@ def from_columns(
     entries = int(starts[-1])
     voxels, rows, height = _renumber(rows[:entries], shape[0])
     by_row = scipy.sparse.csc_array(
-        (_as_doses(values[:entries]), rows, starts.astype(np.int32)), shape=(height, shape[1])
+        (as_doses(values[:entries]), rows, starts.astype(np.int32)), shape=(height, shape[1])
     ).tocsr()
     return from_rows(shape, voxels, by_row.indptr, by_row.indices, by_row.data)
 
@@ -111,7 +111,7 @@ def from_coordinates(
     check_indices(columns, shape[1], "the matrix's column indices")
     voxels, rows, height = _renumber(rows, shape[0])
     by_row = scipy.sparse.coo_array(
-        (_as_doses(values), (rows, columns.astype(np.int32, copy=False))), shape=(height, shape[1])
+        (as_doses(values), (rows, columns.astype(np.int32, copy=False))), shape=(height, shape[1])
     ).tocsr()
     return from_rows(shape, voxels, by_row.indptr, by_row.indices, by_row.data)
 
@@ -161,7 +161,7 @@ def _renumber(rows: np.ndarray, height: int) -> tuple[np.ndarray | None, np.ndar
     return voxels, rows.astype(np.int32), len(voxels)
 
 
-def _as_doses(values: np.ndarray) -> np.ndarray:
+def as_doses(values: np.ndarray) -> np.ndarray:
     if values.dtype.kind not in "fiub":
         raise ValueError(f"the matrix must hold real numbers, not {values.dtype}")
     is_narrow = values.dtype.kind == "f" and values.dtype.itemsize <= 4

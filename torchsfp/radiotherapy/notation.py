@@ -62,8 +62,11 @@ def parse_goals(text: str, *, prescription: float | None = None) -> list[Goal | 
     """
     if not isinstance(text, str):
         raise GoalError(f"goals must be given as text, not as {type(text).__name__}")
-    lines = enumerate(re.split(r"\r\n?|[\n\v\f\x85\u2028\u2029]", text), start=1)
-    return parse_lines(((f"line {number}", line) for number, line in lines), prescription)
+    return parse_lines(numbered_lines(text), prescription)
+
+
+def numbered_lines(text: str) -> list[tuple[str, str]]:
+    return [(f"line {number}", line) for number, line in enumerate(text.splitlines(), start=1)]
 
 
 def parse_lines(

@@ -4,7 +4,10 @@ import os
 from pathlib import Path
 
 from torchsfp.radiotherapy.case import Beams, Case
+from torchsfp.radiotherapy.formats.cort import read_cort
 from torchsfp.radiotherapy.formats.errors import reading
+from torchsfp.radiotherapy.formats.mat import HEADER_BYTES, is_mat
+from torchsfp.radiotherapy.formats.matrad.workspace import read_matrad
 from torchsfp.radiotherapy.formats.npy import ZIP_MAGIC
 from torchsfp.radiotherapy.formats.npz import read_npz
 
@@ -27,9 +30,14 @@ def load_case(
     if not 0 <= rank < world_size:
         raise ValueError(f"shard must be (rank, world_size) with 0 <= rank < world_size: {shard}")
     with reading(path):
+        if path.is_dir():
+            return read_cort(path, beams)._shard(shard)
         with path.open("rb") as file:
-            head = file.read(128)
-        if not head.startswith(ZIP_MAGIC):
+            header = file.read(HEADER_BYTES)
+        if header.startswith(ZIP_MAGIC):
+            case = read_npz(path, shard)
+        elif is_mat(header):
+            case = read_matrad(path)._shard(shard)
+        else:
             raise ValueError("not a case: expected an .npz file, a MAT file or a CORT folder")
-        case = read_npz(path, shard)
         return case if beams is None else case.select_beams(beams)

@@ -1,0 +1,69 @@
+"""Read goals from text, CSV or an Excel workbook."""
+
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+from torchsfp.radiotherapy.formats.errors import reading
+from torchsfp.radiotherapy.formats.goal_table import heading_count, states_a_goal, table_lines
+from torchsfp.radiotherapy.formats.npy import ZIP_MAGIC
+from torchsfp.radiotherapy.formats.text import DELIMITERS, read_text, split_rows
+from torchsfp.radiotherapy.formats.xlsx import read_sheets
+from torchsfp.radiotherapy.goals import Goal, Objective
+from torchsfp.radiotherapy.notation import numbered_lines, parse_lines, statement_in
+from torchsfp.radiotherapy.size_limits import MAX_TEXT_BYTES
+
+_OLD_EXCEL_MAGIC = b"\xd0\xcf\x11\xe0"
+
+
+def load_goals(
+    path: str | os.PathLike[str], *, prescription: float | None = None
+) -> list[Goal | Objective]:
+    """Read a goals file, whose kind is told by its content. See `parse_goals`."""
+    path = Path(path)
+    with reading(path):
+        with path.open("rb") as file:
+            magic = file.read(4)
+        if magic == _OLD_EXCEL_MAGIC:
+            raise ValueError(
+                "an .xls or encrypted workbook cannot be read; save it as .xlsx or CSV"
+            )
+        lines = _workbook_lines(path) if magic == ZIP_MAGIC else _text_lines(path)
+        goals = parse_lines(((f"{path}, {place}", line) for place, line in lines), prescription)
+        if not goals:
+            raise ValueError("the file holds no goals")
+    return goals
+
+
+def _workbook_lines(path: Path) -> Iterable[tuple[str, str]]:
+    sheets = {
+        title: rows
+        for title, rows in read_sheets(path).items()
+        if heading_count(rows) or any(states_a_goal(" ".join(cells)) for _, cells in rows)
+    }
+    if len(sheets) > 1:
+        raise ValueError(f"the sheets {', '.join(map(repr, sheets))} all hold goals; keep one")
+    return [line for title, rows in sheets.items() for line in table_lines(rows, f"{title} row")]
+
+
+def _text_lines(path: Path) -> Iterable[tuple[str, str]]:
+    text = read_text(path, MAX_TEXT_BYTES)
+    tables = {delimiter: list(split_rows(text, delimiter)) for delimiter in DELIMITERS}
+    rows = max(tables.values(), key=heading_count)
+    if heading_count(rows):
+        return table_lines(rows, "line")
+    delimiter = _unheaded_delimiter(text)
+    return numbered_lines(text) if delimiter is None else table_lines(tables[delimiter], "line")
+
+
+def _unheaded_delimiter(text: str) -> str | None:
+    """The delimiter of a table with no header, which shows before a goal's sign or at its end."""
+    goals = [line for line in text.split("\n") if states_a_goal(statement_in(line))]
+    for delimiter in DELIMITERS:
+        mark = re.escape(delimiter)
+        in_cells = re.compile(rf"^[^:<>≤≥#]*{mark}(?!\d)[^:]*$|^{mark}|{mark}\s*$")
+        if goals and all(in_cells.search(line[:1000]) for line in goals):
+            return delimiter
+    # A spreadsheet of one column quotes the cells that hold its delimiter.
+    return "\t" if any(line.startswith('"') for line in goals) else None

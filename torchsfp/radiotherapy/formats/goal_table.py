@@ -1,0 +1,120 @@
+"""Turn the rows of a table of goals into lines of the goal notation."""
+
+import re
+from collections.abc import Iterator
+
+from torchsfp.radiotherapy.formats.text import Row
+from torchsfp.radiotherapy.goals import goal_error
+
+# What each heading means, in the order in which the cells make a line.
+_HEADINGS = {
+    "structure": "structure|structure name|structure id|roi|roi name|voi|organ|region|name",
+    "metric": "metric|dvh metric|dvh objective|dose metric|parameter|type",
+    "goal": "goal|goals|clinical goal|constraint|objective|criterion|criteria|evaluator",
+    "sign": "sign|operator|op|comparison|comparator|relation|condition",
+    "limit": "limit|value|threshold|bound",
+    "unit": "unit|units",
+    "priority": "priority|prio",
+    "prescription": "prescription|rx",
+    "remark": "comments?|notes?|remarks?|description|source|reference|id|no|nr|#|",
+}
+_ROWS_SEARCHED = 200
+_HEADING = re.compile(r"(?P<name>.*?)\.?:? ?(?:[(\[](?P<unit>c?gy|cc|%)[)\]])?", re.IGNORECASE)
+_STATES_A_GOAL = re.compile(r"[<>≤≥≦≧⩽⩾]|\bminimi[sz]e\b|\b(?:prescription|rx)\W+\d", re.IGNORECASE)
+
+
+def heading_count(rows: list[Row]) -> int:
+    """How many columns the table's header names; 0 without a header."""
+    header = _find_header(rows)
+    return 0 if header is None else sum(map(bool, rows[header][1]))
+
+
+def states_a_goal(text: str) -> bool:
+    return _STATES_A_GOAL.search(text) is not None
+
+
+def table_lines(rows: list[Row], place: str) -> Iterator[tuple[str, str]]:
+    """Each row as a line, with its place (`place` and the row's number) for messages."""
+    header = _find_header(rows)
+    for number, cells in rows[:header]:
+        line = _join_unheaded(cells)
+        # Above a header is a title, unless it states something: no goal is ever passed over.
+        if header is None or states_a_goal(line):
+            yield f"{place} {number}", line
+    if header is None:
+        return
+    number, headings = rows[header]
+    columns = _columns(headings, f"{place} {number}")
+    structure = ""
+    for number, cells in rows[header + 1 :]:
+        source, filled = f"{place} {number}", [cell for cell in cells if cell]
+        if cells == headings or _is_comment(cells) or filled == ["#"]:
+            continue
+        if any(cell for i, cell in enumerate(cells) if i >= len(headings) or not headings[i]):
+            cause = "a cell lies under no heading; in CSV, quote numbers with a decimal comma"
+            raise goal_error(source, " ".join(filled), cause)
+        row = {role: _with_unit(cells[i], unit) for role, (i, unit) in columns if i < len(cells)}
+        if len(filled) == 1 and states_a_goal(filled[0]) and ":" in filled[0]:
+            yield source, filled[0]
+            continue
+        # Merged cells leave the name in the first of their rows only.
+        structure = row.get("structure") or structure
+        yield from ((source, line) for line in _row_lines(structure, row))
+
+
+def _row_lines(structure: str, row: dict[str, str]) -> Iterator[str]:
+    prefix = f"{structure.removesuffix(':')}: " if structure else ""
+    parts = [row.get(role, "") for role in ("metric", "goal", "sign", "limit", "unit")]
+    if parts[-1] == "%" and parts[-2].endswith("%"):  # a cell formatted as a percentage
+        parts.pop()
+    if row.get("prescription"):
+        yield f"{prefix}Prescription = {row['prescription']}"
+        if not any(parts):
+            return
+    priority = f", priority {row['priority']}" if row.get("priority") else ""
+    yield prefix + " ".join(filter(None, parts)) + priority
+
+
+def _join_unheaded(cells: list[str]) -> str:
+    first, *rest = (cell for cell in cells if cell)
+    return " ".join([first + ":" if rest and ":" not in first else first, *rest])
+
+
+def _with_unit(cell: str, unit: str | None) -> str:
+    return f"{cell} {unit}" if unit and cell[-1:].isdigit() else cell
+
+
+def _role(heading: str) -> tuple[str | None, str | None]:
+    match = _HEADING.fullmatch(heading.replace("_", " ")[:100])
+    name, unit = (match["name"].lower(), match["unit"]) if match else (heading, None)
+    return next((r for r, names in _HEADINGS.items() if re.fullmatch(names, name)), None), unit
+
+
+def _find_header(rows: list[Row]) -> int | None:
+    lone_heading = None  # "Goals" alone is a title if a fuller header follows
+    for position, (_, cells) in enumerate(rows[:_ROWS_SEARCHED]):
+        if _is_comment(cells) or states_a_goal(" ".join(cells)):
+            continue
+        roles = {_role(cell)[0] for cell in cells if cell}
+        if roles & {"goal", "metric"} and roles & {"structure", "priority"}:
+            return position
+        if roles == {"goal"} and lone_heading is None:
+            lone_heading = position
+    return lone_heading
+
+
+def _is_comment(cells: list[str]) -> bool:
+    """A first cell of `#` or `#3` numbers the rows."""
+    return re.match(r"#(?!\d*$)", next(filter(None, cells))) is not None
+
+
+def _columns(headings: list[str], source: str) -> list[tuple[str, tuple[int, str | None]]]:
+    columns: dict[str, tuple[int, str | None]] = {}
+    for position, heading in enumerate(headings):
+        role, unit = _role(heading)
+        if role is None:  # it might change the meaning of the goals
+            known = ", ".join(name.capitalize() for name in _HEADINGS)
+            raise goal_error(source, heading, f"unknown heading; the columns can be {known}")
+        if role != "remark" and columns.setdefault(role, (position, unit))[0] != position:
+            raise goal_error(source, heading, f"two columns give the {role}")
+    return list(columns.items())

@@ -1,0 +1,1 @@
+"""matRad workspaces, and pyRadPlan's export of them."""
