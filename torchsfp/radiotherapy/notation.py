@@ -23,6 +23,11 @@ _UNITS = {"gy": "Gy", "cgy": "cGy", "%": "%", "cc": "cc", "cm3": "cc", "cm³": "
 _SIGNS = {"<": "<", ">": ">"}
 _SIGNS |= dict.fromkeys(["<=", "=<", "≤", "≦", "⩽"], "<=")
 _SIGNS |= dict.fromkeys([">=", "=>", "≥", "≧", "⩾"], ">=")
+# Full-width forms become ASCII, and marks with no width go.
+_PLAIN_CHARACTERS: dict[int, int | None] = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
+_PLAIN_CHARACTERS |= dict.fromkeys([0xFEFF, 0x200B, 0x200E, 0x200F])
+# A spreadsheet's error value in place of a name must not hide the goal.
+_COMMENT = re.compile(r"#(?!N/A|NAME\?|(?:REF|VALUE|DIV/0|NUM|NULL)!)")
 
 # Lines reach these patterns with single spaces only, so no pattern backtracks far.
 _FLAGS = re.IGNORECASE | re.ASCII
@@ -99,11 +104,11 @@ def format_goals(goals: Iterable[Goal | Objective]) -> str:
 
 def statement_in(line: str) -> str:
     """A line without its comment, invisible marks and loose spacing."""
-    line = " ".join(re.sub("[\ufeff\u200b\u200e\u200f\x1a]", "", line).split())
+    line = " ".join(line.translate(_PLAIN_CHARACTERS).split())
     # A '#' within the name before the colon, as in "Node #2: Max < 5 Gy", starts no comment.
     name = re.match(r"[^#:<>≤≥][^:<>≤≥]*:", line)
-    comment = line.find("#", name.end() if name else 0)
-    return line if comment < 0 else line[:comment].rstrip()
+    comment = _COMMENT.search(line, name.end() if name else 0)
+    return line if comment is None else line[: comment.start()].rstrip()
 
 
 def _read_statement(text: str, source: str) -> Goal | Objective | _Prescription:
@@ -139,6 +144,8 @@ def _split_priority(text: str) -> tuple[str, int | None]:
 def _read_goal(text: str) -> Goal:
     comparison = _COMPARISON.fullmatch(text)
     if comparison is None:
+        if re.search(r"[^ -~]|[?=]", text.rpartition(":")[2]):
+            raise GoalError("no <, <=, >= or > found; ≤ and ≥ survive only in a Unicode file")
         raise GoalError("no <, <=, >= or > found; a goal reads like 'PTV: D95% >= 50 Gy'")
     subject = _read_subject(comparison["subject"])
     metric, at = _metric(subject), None

@@ -1,5 +1,6 @@
 """Find structures by the names that people type, and subtract one from another."""
 
+import contextlib
 import difflib
 import re
 import unicodedata
@@ -10,6 +11,9 @@ import numpy as np
 # Word processors turn a spaced hyphen into a dash.
 _MINUS = re.compile(r"\s+[-–—−]\s+")
 _NAMES_LISTED = 12
+_WINDOWS_1252 = {byte: bytes([byte]).decode("cp1252", "ignore") or byte for byte in range(128, 160)}
+_CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp850", "mac_roman"]
+_CODE_PAGES += ["cp932", "gbk", "cp949", "cp950"]
 
 
 def region_voxels(structures: Mapping[str, np.ndarray], expression: str) -> np.ndarray:
@@ -29,6 +33,11 @@ def terms(expression: str) -> list[str]:
 def fold(name: str) -> str:
     """What is left of a name without letter case, spacing and Unicode spelling."""
     return " ".join(" - ".join(terms(unicodedata.normalize("NFKC", name))).casefold().split())
+
+
+def decode_legacy(data: bytes) -> str:
+    """Decode as Windows-1252, keeping apart the five bytes that it leaves undefined."""
+    return data.decode("latin-1").translate(_WINDOWS_1252)
 
 
 def distinct_names(names: list[str]) -> list[str]:
@@ -64,6 +73,7 @@ def _match(typed: str, names: Collection[str]) -> str | None:
         return typed
     folded = fold(typed)
     matches = [name for name in names if fold(name) == folded]
+    matches = matches or [name for name in names if typed in _legacy_spellings(name)]
     if len(matches) == 1:
         return matches[0]
     matches = matches or [n for n in names if re.sub(r" \(\d+\)$", "", fold(n)) == folded]
@@ -71,6 +81,15 @@ def _match(typed: str, names: Collection[str]) -> str | None:
         choices = " or ".join(map(repr, matches))
         raise ValueError(f"{len(matches)} structures are named {typed!r}; write {choices}")
     return None
+
+
+def _legacy_spellings(name: str) -> set[str]:
+    """How a name reads from a file in another code page. No file says which one it is in."""
+    spellings = set()
+    for code_page in () if name.isascii() else _CODE_PAGES:
+        with contextlib.suppress(UnicodeEncodeError):
+            spellings.add(" ".join(decode_legacy(name.encode(code_page)).split()))
+    return spellings
 
 
 def _explain_unknown(typed: str, names: Collection[str]) -> str:

@@ -44,7 +44,11 @@ def _workbook_lines(path: Path) -> Iterable[tuple[str, str]]:
     }
     if len(sheets) > 1:
         raise ValueError(f"the sheets {', '.join(map(repr, sheets))} all hold goals; keep one")
-    return [line for title, rows in sheets.items() for line in table_lines(rows, f"{title} row")]
+    return [
+        line
+        for title, rows in sheets.items()
+        for line in table_lines(rows, f"sheet {title!r}, row")
+    ]
 
 
 def _text_lines(path: Path) -> Iterable[tuple[str, str]]:

@@ -1,10 +1,12 @@
 """Turn the rows of a table of goals into lines of the goal notation."""
 
 import re
+import unicodedata
 from collections.abc import Iterator
 
 from torchsfp.radiotherapy.formats.text import Row
 from torchsfp.radiotherapy.goals import goal_error
+from torchsfp.radiotherapy.notation import statement_in
 
 # What each heading means, in the order in which the cells make a line.
 _HEADINGS = {
@@ -30,7 +32,7 @@ def heading_count(rows: list[Row]) -> int:
 
 
 def states_a_goal(text: str) -> bool:
-    return _STATES_A_GOAL.search(text) is not None
+    return _STATES_A_GOAL.search(unicodedata.normalize("NFKC", text)) is not None
 
 
 def table_lines(rows: list[Row], place: str) -> Iterator[tuple[str, str]]:
@@ -105,7 +107,8 @@ def _find_header(rows: list[Row]) -> int | None:
 
 def _is_comment(cells: list[str]) -> bool:
     """A first cell of `#` or `#3` numbers the rows."""
-    return re.match(r"#(?!\d*$)", next(filter(None, cells))) is not None
+    first = next(filter(None, cells))
+    return not statement_in(first) and not re.fullmatch(r"#\d*", first)
 
 
 def _columns(headings: list[str], source: str) -> list[tuple[str, tuple[int, str | None]]]:

@@ -1,6 +1,8 @@
 """The project's own case file: an `.npz` that `scipy.sparse.load_npz` opens too."""
 
 import os
+from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +11,9 @@ import numpy as np
 from torchsfp.radiotherapy import compact
 from torchsfp.radiotherapy.case import Case, whole_numbers
 from torchsfp.radiotherapy.formats.npy import Archive
+from torchsfp.radiotherapy.goals import Goal, Objective
 from torchsfp.radiotherapy.notation import format_goals, parse_goals
+from torchsfp.radiotherapy.regions import fold
 from torchsfp.radiotherapy.size_limits import MAX_ENTRIES, check_size
 
 _STRUCTURES = "structures/"
@@ -66,9 +70,13 @@ def save_case(case: Case, path: str | os.PathLike[str], *, compress: bool = Fals
 
 def _goals_as_text(case: Case) -> str:
     text = format_goals(case.stored_goals)
-    if tuple(parse_goals(text)) != case.stored_goals:
+    if _comparable(parse_goals(text)) != _comparable(case.stored_goals):
         raise ValueError("the stored goals cannot be saved: as text they would read differently")
     return text
+
+
+def _comparable(goals: Iterable[Goal | Objective]) -> list[Goal | Objective]:
+    return [replace(goal, region=fold(goal.region)) for goal in goals]
 
 
 def _read_details(archive: Archive) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+from torchsfp.radiotherapy.regions import decode_legacy
 from torchsfp.radiotherapy.size_limits import check_size
 
 Row = tuple[int, list[str]]  # the line number and the trimmed cells
@@ -17,7 +18,6 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
 }
 DELIMITERS = ("\t", ";", ",", "|")
 
@@ -32,12 +32,10 @@ def read_text(path: Path, max_bytes: int) -> str:
     with path.open("rb") as file:
         check_size(path.stat().st_size, max_bytes, "bytes")
         data = file.read()
-    try:
-        text = data.decode(_encoding(data))
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", "replace")
+    encoding = _wide_encoding(data)
+    text = data.decode(encoding) if encoding else _decode_narrow(data)
     if "\0" in text:
-        raise ValueError("not a text file, or one that is cut off")
+        raise ValueError("not a text file: it holds zero bytes")
     # Appending one file to another leaves marks inside, and DOS ends a file with Ctrl-Z.
     return re.sub("\r\n?", "\n", text.replace("\ufeff", "")).rstrip("\x1a")
 
@@ -56,7 +54,16 @@ def split_rows(text: str, delimiter: str) -> Iterator[Row]:
         raise ValueError(f"line {line}: {error}") from None
 
 
-def _encoding(data: bytes) -> str:
+def _decode_narrow(data: bytes) -> str:
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        # Line by line, so that one stray byte does not garble the whole of a UTF-8 file.
+        lines = data.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)
+        return "".join(map(_decode_narrow, lines)) if len(lines) > 1 else decode_legacy(lines[0])
+
+
+def _wide_encoding(data: bytes) -> str | None:
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return encoding
@@ -64,4 +71,4 @@ def _encoding(data: bytes) -> str:
     even, odd = data[:400:2].count(0), data[1:400:2].count(0)
     if max(even, odd) > len(data[:400]) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
-    return "utf-8"
+    return None

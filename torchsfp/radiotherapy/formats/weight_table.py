@@ -1,5 +1,6 @@
 """Find the weights in CSV or plain text."""
 
+import math
 import re
 
 from torchsfp.radiotherapy.formats.text import DELIMITERS, Row, split_rows
@@ -12,7 +13,8 @@ _GROUPED = re.compile(r"[1-9]\d{0,2},\d{3}")
 
 def parse_weights(text: str) -> list[float]:
     """The column headed `weight`, or else all the numbers of one column or one row."""
-    text = re.sub(r"(?m)^[ \t]*[#%].*$", "", text.replace("−", "-"))
+    # Comments go, but not a spreadsheet's error values such as #REF!.
+    text = re.sub(r"(?m)^[ \t]*[#%](?![A-Z/0]+[!?]|N/A).*$", "", text.replace("−", "-"))
     cells = _headed_column(text) if _WEIGHT_HEADING.search(text) else None
     if cells is None:
         cells = _bare_numbers(text)
@@ -54,10 +56,10 @@ def _in_beamlet_order(headings: list[str], body: list[Row]) -> list[Row]:
     numbered: dict[int, Row] = {}
     for line, cells in body:
         typed = cells[column] if column < len(cells) else ""
-        match = re.fullmatch(r"([0-9]{1,9})(?:[.,]0*)?", typed)
-        if match is None or int(match[1]) in numbered:
+        number = float(typed.replace(",", ".")) if _NUMBER.fullmatch(typed) else math.nan
+        if not number.is_integer() or number in numbered:
             raise ValueError(f"line {line}: the beamlet number {typed[:40]!r} is bad or repeated")
-        numbered[int(match[1])] = line, cells
+        numbered[int(number)] = line, cells
     first = 0 if 0 in numbered else 1
     numbers = range(first, first + len(body))
     if (missing := next((n for n in numbers if n not in numbered), None)) is not None:
