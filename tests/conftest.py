@@ -1,0 +1,19 @@
+import pytest
+import torch
+from hypothesis import settings
+
+from torchsfp.linalg import threads
+
+settings.register_profile("quick", derandomize=True, max_examples=30, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cuda") and not torch.cuda.is_available():
+        pytest.skip("needs a GPU")
+
+
+@pytest.fixture
+def device_path(monkeypatch):
+    """Make CPU tensors take the code that tensors on any other device take."""
+    monkeypatch.setattr(threads, "HOST_DEVICES", set())

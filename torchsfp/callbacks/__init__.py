@@ -1,0 +1,1 @@
+"""What watches a solve: TensorBoard, the progress bar and checkpoints."""

@@ -1,0 +1,31 @@
+"""The interface of a callback."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+
+from torchsfp.result import Result
+from torchsfp.run import Run
+
+
+class Callback:
+    """Watches a solve. A plain function of the `Run` can stand in for `__call__` alone."""
+
+    def start(self, run: Run) -> None:
+        """Called once, before the first call."""
+
+    def __call__(self, run: Run) -> bool | None:
+        """Called at the start and after each iteration. Returning true stops the solve."""
+        return None
+
+    def finish(self, run: Run, result: Result | None) -> None:
+        """Called last; without a result if the solve raised."""
+
+
+@contextlib.contextmanager
+def only_warn(what: str) -> Iterator[None]:
+    """A failed write must not cost the solution."""
+    try:
+        yield
+    except Exception as error:
+        warnings.warn(f"could not write {what}: {error}", RuntimeWarning, stacklevel=3)

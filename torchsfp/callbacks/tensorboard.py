@@ -1,0 +1,89 @@
+"""Logging to TensorBoard."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from torchsfp.callbacks.base import Callback, only_warn
+from torchsfp.result import Result
+from torchsfp.run import Run
+
+
+class TensorBoard(Callback):
+    """Writes each scalar of the history every `every` iterations, and the settings at the end.
+
+    For a batch it writes the largest value over the items. Given to several solves in turn, it
+    continues their curves; as a context manager it keeps one event file open for all of them.
+    """
+
+    def __init__(self, log_dir: str | os.PathLike, every: int = 1) -> None:
+        self.log_dir, self.every = os.fspath(log_dir), every
+        self._writer: Any = None
+        self._failed = False
+        self._depth = 0
+        self._steps_before = 0
+        self._summary: tuple[dict[str, Any], dict[str, float]] | None = None
+
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[None]:
+        """Warn of the first failure, and write nothing after it."""
+        self._failed = True
+        with only_warn(f"the TensorBoard log in {self.log_dir}"):
+            yield
+            self._failed = False
+
+    def write(self, method: str, *args: Any, **kwargs: Any) -> None:
+        """Call a method of torch's `SummaryWriter`, such as `add_figure`."""
+        if self._failed:
+            return
+        with self._writing():
+            if self._writer is None:
+                from torch.utils.tensorboard import SummaryWriter
+
+                self._writer = SummaryWriter(self.log_dir, max_queue=1000, flush_secs=5)
+            getattr(self._writer, method)(*args, **kwargs)
+
+    def __enter__(self) -> "TensorBoard":
+        self._depth += 1
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._depth -= 1
+        if self._depth == 0 and self._writer is not None:
+            if self._summary is not None:
+                self.write("add_hparams", *self._summary, run_name=".")
+            self.write("close")
+            self._writer = self._summary = None
+
+    def start(self, run: Run) -> None:
+        self.__enter__()
+
+    def __call__(self, run: Run) -> None:
+        if run.iteration % self.every == 0:
+            for name, value in run.scalars.items():
+                self.write("add_scalar", name, np.max(value), self._steps_before + run.iteration)
+
+    def finish(self, run: Run, result: Result | None) -> None:
+        self._steps_before += run.iteration + 1
+        if result is not None:
+            x = run.start.x
+            settings = {
+                "solver": repr(run.solver)[:500],
+                "tol": run.rules.tol,
+                "max_iter": run.max_iter,
+                "unknowns": x.shape[-1],
+                "dtype": str(x.dtype),
+                "device": str(x.device),
+                "status": result.message if run.is_batch else str(result.status),
+            }
+            final = {
+                f"final/{n}": getattr(result, n) for n in ("proximity", "violation", "iterations")
+            }
+            self._summary = (
+                settings,
+                {n: float(v.max() if run.is_batch else v) for n, v in final.items()},
+            )
+        self.__exit__()

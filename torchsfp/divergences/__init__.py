@@ -1,0 +1,1 @@
+"""Bregman divergences and their projections."""

@@ -1,0 +1,62 @@
+"""The divergence of a quadratic form."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsfp.divergences.base import Divergence
+from torchsfp.linalg.curvature import Curvature
+from torchsfp.linalg.vectors import dot
+from torchsfp.sets.base import Set
+from torchsfp.sets.boxes import Box
+
+
+class Mahalanobis(Divergence):
+    """`½ (v − u)ᵀ M (v − u)` for a symmetric positive definite `M`, or just its diagonal."""
+
+    _is_quadratic = True
+    matrix: Tensor
+
+    def __init__(self, matrix: Any) -> None:
+        super().__init__()
+        self._hold("matrix", matrix, 2)
+        values = self.matrix.detach()
+        if values.ndim == 1:
+            self._separable = True
+            definite = bool((values > 0).all())
+        elif values.ndim == 2 and values.shape[0] == values.shape[1]:
+            slack = torch.finfo(values.dtype).eps ** 0.5 * float(values.abs().max())
+            if (values - values.T).abs().max() > slack:
+                raise ValueError("Mahalanobis: the matrix is not symmetric")
+            definite = not torch.linalg.cholesky_ex(values).info
+            self._separable = torch.equal(values, torch.diag(values.diagonal()))
+        else:
+            raise ValueError(f"Mahalanobis needs a square matrix, not shape {tuple(values.shape)}")
+        if not definite:
+            raise ValueError("Mahalanobis: the matrix is not positive definite")
+
+    def _check_pairing(self, set: Set) -> None:
+        super()._check_pairing(set)
+        if isinstance(set, Box) and not self._separable:
+            raise self._refusal(set, " unless its matrix is diagonal")
+
+    def _check_shape(self, y: Tensor) -> None:
+        if len(self.matrix) != y.shape[-1]:
+            sizes = f"{len(self.matrix)} entries, but the vector has {y.shape[-1]}"
+            raise ValueError(f"Mahalanobis: the matrix is for {sizes}")
+
+    def _value(self, v: Tensor, u: Tensor) -> Tensor:
+        return dot(v - u, self._mirror(v - u)) / 2
+
+    def _mirror(self, u: Tensor) -> Tensor:
+        return self._curvature(u).times(u)
+
+    def _inverse_mirror(self, slope: Tensor, start: Tensor) -> Tensor:
+        return self._curvature(start).solve(slope)
+
+    def _curvature(self, u: Tensor) -> Curvature:
+        matrix = self.matrix.to(u)
+        if self._separable and matrix.ndim == 2:
+            matrix = matrix.diagonal()
+        return Curvature(matrix, full=matrix.ndim == 2)

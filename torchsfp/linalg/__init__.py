@@ -1,0 +1,1 @@
+"""Matrix storage, compiled kernels, linear solves and norms."""

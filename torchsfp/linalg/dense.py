@@ -1,0 +1,69 @@
+"""A matrix held as one tensor."""
+
+import functools
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from torchsfp.linalg.matrix import Matrix, RowReader
+from torchsfp.linalg.threads import on_host
+
+# From this size on, a kernel's gain over BLAS repays loading Numba.
+_COMPILED_FROM_ENTRIES = 2**20
+
+
+class Dense(Matrix):
+    def __init__(self, values: Tensor) -> None:
+        super().__init__()
+        self.shape = (values.shape[0], values.shape[1])
+        if isinstance(values, nn.Parameter):
+            self.values = values
+        else:
+            self.register_buffer("values", values)
+
+    @property
+    def entries(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    def is_compiled_for(self, x: Tensor) -> bool:
+        """Kernels skip zero rows and mix precisions without a copy; BLAS is best for batches."""
+        return self.entries >= _COMPILED_FROM_ENTRIES and x.ndim == 1 and on_host(x)
+
+    def product(self, x: Tensor) -> Tensor:
+        if self.is_compiled_for(x):
+            return self._compiled_product(x)
+        values = self._values_like(x)
+        return torch.mv(values, x) if x.ndim == 1 else x @ values.T
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        if self.is_compiled_for(y):
+            return self._compiled_adjoint(y)
+        return y @ self._values_like(y)
+
+    def _values_like(self, x: Tensor) -> Tensor:
+        values = self.values
+        return values if values.dtype == x.dtype else values.to(x.dtype)
+
+    def rows(self, index: Tensor) -> "Dense":
+        return Dense(self.values.detach()[index])
+
+    def dense(self) -> Tensor:
+        return self.values.detach()
+
+    def squared_row_norms(self) -> Tensor:
+        return torch.linalg.vector_norm(self.dense(), dim=1, dtype=torch.float64) ** 2
+
+    def like(self, x: Tensor) -> "Dense":
+        if self.is_compiled_for(x):
+            return Dense(self.dense().to(x.device).contiguous())
+        return Dense(self.dense().to(x))
+
+    def row_reader(self, dtype: torch.dtype) -> RowReader:
+        values = self.dense().to(dtype)
+        return lambda i: (None, values[i])
+
+    def kernel(self, name: str) -> Callable[..., None]:
+        from torchsfp.linalg import kernels
+
+        return functools.partial(getattr(kernels, f"dense_{name}"), self.dense().numpy())

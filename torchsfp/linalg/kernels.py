@@ -1,0 +1,179 @@
+"""Numba kernels over the rows of a matrix. Import this module lazily: Numba is slow to load.
+
+A kernel is serial and releases the GIL; `threads.run_all` supplies the parallelism. None checks
+its indices. Sparse rows are `columns[starts[i]:ends[i]]`, in any order and with repeats allowed.
+Unsigned counters spare each access the test for a negative index.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numba import uint64
+
+Array = np.ndarray
+
+
+def _kernel(*, reorder: bool = False, inline: str = "never") -> Callable[[Any], Any]:
+    """Compile a function. Sums may be reordered on request; NaN and infinity always survive."""
+    flags = {"contract", "reassoc"} if reorder else {"contract"}
+    options = {"nogil": True, "fastmath": flags, "inline": inline}
+
+    def compile_function(function: Any) -> Any:
+        try:
+            return numba.njit(cache=True, **options)(function)
+        except RuntimeError:  # no folder to keep the cache in
+            return numba.njit(**options)(function)
+
+    return compile_function
+
+
+@_kernel(inline="always")
+def _sparse_dot(start: int, end: int, columns: Array, values: Array, x: Array) -> float:
+    # Four scalar sums beat the vector gather that the compiler would choose.
+    k, stop = uint64(start), uint64(end)
+    one, two, three, four = uint64(1), uint64(2), uint64(3), uint64(4)
+    a = b = c = d = x.dtype.type(0)
+    while k + four <= stop:
+        a += values[k] * x[columns[k]]
+        b += values[k + one] * x[columns[k + one]]
+        c += values[k + two] * x[columns[k + two]]
+        d += values[k + three] * x[columns[k + three]]
+        k += four
+    while k < stop:
+        a += values[k] * x[columns[k]]
+        k += one
+    return (a + b) + (c + d)
+
+
+@_kernel(inline="always")
+def _sparse_add(
+    start: int, end: int, columns: Array, values: Array, scale: float, out: Array
+) -> None:
+    for k in range(uint64(start), uint64(end)):
+        out[columns[k]] += scale * values[k]
+
+
+@_kernel(inline="always")
+def _slab_step(value: float, lower: float, upper: float, squared_norm: float) -> float:
+    """The multiple of a row that moves its value into [lower, upper]."""
+    if value > upper:
+        return (upper - value) / squared_norm
+    return (lower - value) / squared_norm if value < lower else 0.0
+
+
+@_kernel()
+def sparse_product(
+    starts: Array, ends: Array, columns: Array, values: Array,
+    first: int, last: int, xs: Array, out: Array,
+) -> None:  # fmt: skip
+    for item in range(len(xs)):
+        x = xs[item]
+        for i in range(first, last):
+            out[item, i] = _sparse_dot(starts[i], ends[i], columns, values, x)
+
+
+@_kernel()
+def sparse_adjoint(
+    starts: Array, ends: Array, columns: Array, values: Array, rows: Array, ys: Array, out: Array
+) -> None:
+    for item in range(len(ys)):
+        total = out[item]
+        for i in rows:
+            if ys[item, i] != 0:
+                _sparse_add(starts[i], ends[i], columns, values, ys[item, i], total)
+
+
+@_kernel()
+def sparse_sweep(
+    starts: Array, ends: Array, columns: Array, values: Array,
+    rows: Array, norms: Array, lower: Array, upper: Array, relaxation: float, xs: Array,
+) -> None:  # fmt: skip
+    for item in range(len(xs)):
+        x = xs[item]
+        for i in rows:
+            if norms[i] > 0:
+                value = _sparse_dot(starts[i], ends[i], columns, values, x)
+                step = _slab_step(value, lower[item, i], upper[item, i], norms[i])
+                if step != 0:
+                    scale = x.dtype.type(relaxation * step)
+                    _sparse_add(starts[i], ends[i], columns, values, scale, x)
+
+
+@_kernel()
+def sparse_squared_norms(
+    starts: Array, ends: Array, columns: Array, values: Array,
+    first: int, last: int, scratch: Array, out: Array,
+) -> None:  # fmt: skip
+    for i in range(first, last):
+        # Going through a dense row adds up repeated columns before they are squared.
+        _sparse_add(starts[i], ends[i], columns, values, 1.0, scratch)
+        total = 0.0
+        for k in range(uint64(starts[i]), uint64(ends[i])):
+            total += scratch[columns[k]] ** 2
+            scratch[columns[k]] = 0
+        out[i] = total
+
+
+@_kernel()
+def sparse_fill(
+    starts: Array, ends: Array, columns: Array, values: Array, first: int, last: int, out: Array
+) -> None:
+    for i in range(first, last):
+        out[i] = 0
+        _sparse_add(starts[i], ends[i], columns, values, values.dtype.type(1), out[i])
+
+
+@_kernel()
+def sparse_gram(
+    starts: Array, ends: Array, columns: Array, values: Array, weights: Array, out: Array
+) -> None:
+    for i in range(len(starts)):
+        for k in range(starts[i], ends[i]):
+            scale = weights[i] * values[k]
+            _sparse_add(starts[i], ends[i], columns, values, scale, out[columns[k]])
+
+
+@_kernel(reorder=True)
+def _dense_dot(row: Array, x: Array) -> float:
+    total = x.dtype.type(0)
+    for j in range(len(x)):
+        total += row[j] * x[j]
+    return total
+
+
+@_kernel(inline="always")
+def _dense_add(row: Array, scale: float, out: Array) -> None:
+    for j in range(len(out)):
+        out[j] += scale * row[j]
+
+
+@_kernel()
+def dense_product(values: Array, first: int, last: int, xs: Array, out: Array) -> None:
+    for item in range(len(xs)):
+        for i in range(first, last):
+            out[item, i] = _dense_dot(values[i], xs[item])
+
+
+@_kernel()
+def dense_adjoint(values: Array, rows: Array, ys: Array, out: Array) -> None:
+    for item in range(len(ys)):
+        for i in rows:
+            if ys[item, i] != 0:
+                _dense_add(values[i], ys[item, i], out[item])
+
+
+@_kernel()
+def dense_sweep(
+    values: Array,
+    rows: Array, norms: Array, lower: Array, upper: Array, relaxation: float, xs: Array,
+) -> None:  # fmt: skip
+    for item in range(len(xs)):
+        x = xs[item]
+        for i in rows:
+            if norms[i] > 0:
+                value = _dense_dot(values[i], x)
+                step = _slab_step(value, lower[item, i], upper[item, i], norms[i])
+                if step != 0:
+                    _dense_add(values[i], x.dtype.type(relaxation * step), x)

@@ -1,0 +1,42 @@
+"""The largest eigenvalue of a positive semidefinite operator, and from it a matrix's norm."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchsfp.linalg.matrix import Matrix
+from torchsfp.linalg.vectors import add_scaled, dot, norm, probe, ratio
+
+_LANCZOS_STEPS = 24
+
+
+def largest_eigenvalue(product: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
+    """A Lanczos estimate for each item of `like`, from below.
+
+    From a start in general position, the chance that it is below half the true value is under
+    `1.7 √n exp(-33)` whatever the spectrum (Kuczyński and Woźniakowski, 1992). So a step of
+    one over the estimate stays below the limit of two over the true value.
+    """
+    vector = probe(like).expand_as(like)
+    vector = vector / norm(vector).unsqueeze(-1)
+    previous, coupling = torch.zeros_like(vector), vector.new_zeros(vector.shape[:-1])
+    diagonal, beside = [], []
+    for _ in range(min(_LANCZOS_STEPS, like.shape[-1])):
+        image = product(vector)
+        diagonal.append(dot(vector, image))
+        rest = add_scaled(add_scaled(image, -diagonal[-1], vector), -coupling, previous)
+        coupling = norm(rest)
+        # What is left at the level of rounding is no new direction.
+        coupling = coupling * (coupling > torch.finfo(like.dtype).eps ** 0.5 * norm(image))
+        beside.append(coupling)
+        previous, vector = vector, ratio(rest, coupling.unsqueeze(-1))
+    lower = torch.diag_embed(torch.stack(beside, -1)[..., :-1], offset=-1)
+    tridiagonal = lower + torch.diag_embed(torch.stack(diagonal, -1))
+    return torch.linalg.eigvalsh(tridiagonal.nan_to_num())[..., -1]
+
+
+def squared_norm(matrix: Matrix) -> float:
+    """An estimate of `‖A‖²`."""
+    like = matrix.values.new_zeros(matrix.shape[1], dtype=torch.float64)
+    return float(largest_eigenvalue(lambda x: matrix.adjoint(matrix.product(x)), like))

@@ -1,0 +1,39 @@
+"""Operations along the last axis, for one vector or a batch."""
+
+import torch
+from torch import Tensor
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    if a.ndim == 1 == b.ndim and a.shape == b.shape:
+        return torch.dot(a, b)
+    return (a * b).sum(-1)
+
+
+def norm(a: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(a, dim=-1)
+
+
+def times(matrix: Tensor, vector: Tensor) -> Tensor:
+    """Matrix times vector, where either may have a batch axis."""
+    if matrix.ndim == 2:
+        return torch.mv(matrix, vector) if vector.ndim == 1 else vector @ matrix.T
+    return (matrix @ vector.unsqueeze(-1)).squeeze(-1)
+
+
+def add_scaled(x: Tensor, scale: Tensor | float, direction: Tensor) -> Tensor:
+    """`x + scale * direction`, with one scale for each item."""
+    if not isinstance(scale, Tensor):
+        return torch.add(x, direction, alpha=scale)
+    return torch.addcmul(x, scale.unsqueeze(-1) if scale.ndim else scale, direction)
+
+
+def ratio(top: Tensor, bottom: Tensor) -> Tensor:
+    """`top / bottom`, and zero where `bottom` is not positive."""
+    return torch.where(bottom > 0, top / bottom, 0.0)
+
+
+def probe(like: Tensor, salt: int = 0) -> Tensor:
+    """A fixed vector in general position, as long as `like`. It leaves the random state alone."""
+    count = torch.arange(1, like.shape[-1] + 1, dtype=torch.float64, device=like.device)
+    return torch.sin(count * (count * 0.7548776662 + 1.3 + 2.1 * salt)).to(like.dtype)

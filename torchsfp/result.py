@@ -1,0 +1,50 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any
+
+from torch import Tensor
+
+
+class Status(StrEnum):
+    """Why a solve ended. Only `feasible` claims that the constraints hold."""
+
+    FEASIBLE = "feasible"
+    STATIONARY = "stationary"
+    STALLED = "stalled"
+    MAX_ITER = "max_iter"
+    TIME_LIMIT = "time_limit"
+    INTERRUPTED = "interrupted"
+    NONFINITE = "nonfinite"
+
+
+EXPLANATIONS = {
+    Status.FEASIBLE: "every constraint holds to within the tolerance",
+    Status.STATIONARY: "no feasible point was found; this is the best compromise nearby",
+    Status.STALLED: "progress stopped short of the tolerance and of a best compromise",
+    Status.MAX_ITER: "the iteration limit came before the tolerance",
+    Status.TIME_LIMIT: "the time limit came before the tolerance",
+    Status.INTERRUPTED: "the solve was stopped; this is the best iterate so far",
+}
+
+
+@dataclass(frozen=True)
+class Result:
+    """For a batch, `status` is a list and the numbers are tensors, with one entry for each item."""
+
+    x: Tensor = field(repr=False)
+    status: Any
+    proximity: Any
+    violation: Any
+    """The largest Euclidean distance from any constraint's image to its set."""
+    iterations: Any
+    history: dict[str, Tensor] = field(repr=False)
+    """Each logged scalar at the start and after every iteration, on the CPU."""
+    message: str = field(repr=False)
+    elapsed: float = field(repr=False)
+    objective: Any = None
+    """The objective at `x`, for `minimize` and `Superiorized`."""
+
+    def __str__(self) -> str:
+        return self.message

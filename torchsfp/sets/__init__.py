@@ -1,0 +1,1 @@
+"""Closed sets, each given by its Euclidean projection."""

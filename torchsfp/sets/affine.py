@@ -1,0 +1,97 @@
+"""Sets given by linear equations or one linear inequality."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsfp.linalg.convert import as_matrix
+from torchsfp.linalg.vectors import add_scaled, dot, times
+from torchsfp.sets.base import Set
+
+
+class Plane(Set):
+    """What a hyperplane and a half-space share."""
+
+    batched = True
+    normal: Tensor
+    offset: Tensor
+
+    def __init__(self, normal: Any, offset: Any = 0.0) -> None:
+        super().__init__()
+        self._hold("normal", normal, 1)
+        self._hold("offset", offset, 0)
+        if self.normal.ndim == 0 or not (self.normal != 0).any(-1).all():
+            raise ValueError(f"{type(self).__name__}: normal must be a non-zero vector")
+
+    def _excess(self, y: Tensor) -> Tensor:
+        """How far `normal · y` is from the nearest value that the set allows."""
+        return dot(self.normal.to(y), y) - self.offset.to(y)
+
+    def project(self, y: Tensor) -> Tensor:
+        normal = self.normal.to(y)
+        return add_scaled(y, -self._excess(y) / dot(normal, normal), normal)
+
+    def _check_shape(self, y: Tensor) -> None:
+        super()._check_shape(y)
+        if self.normal.shape[-1] != y.shape[-1]:
+            name = type(self).__name__
+            raise ValueError(f"{name}: normal has 1 entry, but the vector has {y.shape[-1]}")
+
+
+class Hyperplane(Plane):
+    """`{y : normal · y = offset}`."""
+
+
+class Halfspace(Plane):
+    """`{y : normal · y ≤ offset}`."""
+
+    def _excess(self, y: Tensor) -> Tensor:
+        return super()._excess(y).clamp(min=0)
+
+
+class AffineSubspace(Set):
+    """`{y : matrix y = offset}`. Rows may repeat; the matrix is held dense."""
+
+    batched = True
+    matrix: Tensor
+    offset: Tensor
+    _inverse: Tensor | None = None
+
+    def __init__(self, matrix: Any, offset: Any = 0.0) -> None:
+        super().__init__()
+        is_dense_tensor = isinstance(matrix, Tensor) and matrix.layout == torch.strided
+        checked = as_matrix(matrix)
+        self._hold("matrix", matrix if is_dense_tensor else checked.dense(), 2)
+        self._hold("offset", offset, 1)
+        if self.offset.ndim and self.offset.shape[-1] not in (1, len(self.matrix)):
+            raise ValueError(
+                f"AffineSubspace: {len(self.matrix)} equations but {self.offset.shape[-1]} offsets"
+            )
+        coarsest = max(torch.finfo(tensor.dtype).eps for tensor in (self.matrix, self.offset))
+        rows, offsets = self.matrix.detach(), self.offset.detach().to(self.matrix)
+        nearest = self.project(rows.new_zeros(*offsets.shape[:-1], rows.shape[1])).detach()
+        if ((times(rows, nearest) - offsets).abs() > coarsest**0.5 * offsets.abs().max()).any():
+            raise ValueError("AffineSubspace is empty: its equations contradict each other")
+
+    def project(self, y: Tensor) -> Tensor:
+        matrix = self.matrix.to(y)
+        inverse = self._inverse if self._inverse is not None else self._pseudoinverse(y)
+        return y - times(inverse, times(matrix, y) - self.offset.to(y))
+
+    def _pseudoinverse(self, y: Tensor) -> Tensor:
+        return torch.linalg.pinv(self.matrix).to(y)  # the rank is judged in the matrix's precision
+
+    def _like(self, x: Tensor) -> "AffineSubspace":
+        other = super()._like(x)
+        vars(other)["_inverse"] = self._pseudoinverse(x).detach()
+        return other
+
+    def _check_shape(self, y: Tensor) -> None:
+        if self.matrix.shape[1] != y.shape[-1]:
+            raise ValueError(
+                f"AffineSubspace: the matrix has {self.matrix.shape[1]} columns, "
+                f"but the vector has {y.shape[-1]} entries"
+            )
+        if self.offset.ndim == 2 and self.offset.shape[:1] not in ((1,), y.shape[-2:-1]):
+            raise ValueError(f"AffineSubspace: {len(self.offset)} offsets do not suit the batch")

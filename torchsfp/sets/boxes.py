@@ -1,0 +1,86 @@
+"""Sets that are a product of intervals."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsfp.sets.base import RowwiseSet
+
+
+def clamp(y: Tensor, lower: Tensor | None, upper: Tensor | None) -> Tensor:
+    return torch.clamp(
+        y, None if lower is None else lower.to(y), None if upper is None else upper.to(y)
+    )
+
+
+class Intervals(RowwiseSet):
+    """What boxes and points share: a row under one is a hyperslab to the row-action solvers."""
+
+    def _bounds(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Lower and upper bounds that broadcast against `y`, infinite where there is none."""
+        raise NotImplementedError
+
+    def _slack(self, y: Tensor) -> Tensor:
+        lower, upper = self._bounds(y)
+        return torch.minimum(y - lower, upper - y)
+
+
+class Box(Intervals):
+    """`{y : lower ≤ y ≤ upper}`. A bound is a number or a vector, and may be absent or infinite."""
+
+    lower: Tensor | None
+    upper: Tensor | None
+
+    def __init__(self, lower: Any = None, upper: Any = None) -> None:
+        super().__init__()
+        if lower is None and upper is None:
+            raise ValueError("Box needs a lower bound, an upper bound or both")
+        self._hold("lower", lower, 1, infinite=True)
+        self._hold("upper", upper, 1, infinite=True)
+        given = self.upper if self.lower is None else self.lower
+        assert given is not None
+        low, high = self._bounds(given.detach().double())
+        try:
+            empty = (low > high) | (low == math.inf) | (high == -math.inf)
+        except RuntimeError as error:
+            shapes = f"{tuple(low.shape)} and {tuple(high.shape)}"
+            raise ValueError(f"Box: the bounds have different shapes, {shapes}") from error
+        if empty.any():
+            raise ValueError("Box is empty: a lower bound exceeds its upper bound")
+
+    def project(self, y: Tensor) -> Tensor:
+        return clamp(y, self.lower, self.upper)
+
+    def _bounds(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        return (
+            y.new_full((), -math.inf) if self.lower is None else self.lower.to(y),
+            y.new_full((), math.inf) if self.upper is None else self.upper.to(y),
+        )
+
+
+class NonNegative(Box):
+    """`{y : y ≥ 0}`."""
+
+    def __init__(self) -> None:
+        super().__init__(lower=0.0)
+
+
+class Point(Intervals):
+    """`{value}`: the constraint is an equation."""
+
+    value: Tensor
+
+    def __init__(self, value: Any) -> None:
+        super().__init__()
+        if value is None:
+            raise TypeError("Point needs a value")
+        self._hold("value", value, 1)
+
+    def project(self, y: Tensor) -> Tensor:
+        value = self.value.to(y)
+        return value if value.shape == y.shape else torch.broadcast_tensors(value, y)[0]
+
+    def _bounds(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        return self.value.to(y), self.value.to(y)

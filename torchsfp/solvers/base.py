@@ -1,0 +1,105 @@
+"""The contract between a solver and the loop."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from torchsfp.evaluation import Evaluation
+
+
+@dataclass
+class State:
+    """Everything that one iteration hands to the next. Treat it as immutable.
+
+    In a batch each tensor here has the batch as its first axis, and each list has one entry for
+    each item. The loop relies on that to drop finished items, and checkpoints save the same data.
+    """
+
+    point: Evaluation
+    """The iterate. A wrapper may swap it for another between steps."""
+    memory: dict[str, Any] = field(default_factory=dict)
+    """The solver's own tensors, numbers, tuples of them, and inner states."""
+    logs: dict[str, Tensor | float] = field(default_factory=dict)
+    """Scalars for the history, such as `step_size`. An `objective` ranks feasible iterates."""
+    busy: Tensor | None = None
+    """Items that should go on even though they are feasible or make no progress."""
+    stuck: Tensor | None = None
+    """Items that cannot go on, for the solver's `stuck_reason`."""
+
+    def at(self, point: Evaluation) -> "State":
+        return State(point, self.memory, self.logs, self.busy, self.stuck)
+
+
+class Solver:
+    """A method. It holds configuration only, so one solver can serve many solves."""
+
+    patience: ClassVar[int] = 10
+    """After this many iterations without progress the loop gives up."""
+    stuck_reason: ClassVar[str] = "the solver cannot go on"
+
+    def init(self, point: Evaluation) -> State:
+        """Check that the method suits `point.problem`, and make the first state."""
+        return State(point)
+
+    def step(self, state: State) -> State:
+        """One iteration. The new point must lie in the domain, as `point.at(x)` ensures."""
+        raise NotImplementedError(f"{type(self).__name__} must define step(state)")
+
+    def objective_at(self, point: Evaluation) -> Tensor | None:
+        """The value of what the method lowers besides the proximity, if there is such a thing."""
+        return None
+
+    def __repr__(self) -> str:
+        settings = (f"{name}={_describe(value)}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({', '.join(settings)})"
+
+
+class Wrapper(Solver):
+    """A solver that is built on another."""
+
+    def __init__(self, solver: Solver) -> None:
+        self.solver = as_solver(solver)
+
+    @property
+    def patience(self) -> int:  # type: ignore[override]
+        return self.solver.patience
+
+    @property
+    def stuck_reason(self) -> str:  # type: ignore[override]
+        return self.solver.stuck_reason
+
+    def objective_at(self, point: Evaluation) -> Tensor | None:
+        return self.solver.objective_at(point)
+
+
+def as_solver(solver: Any) -> Solver:
+    if not isinstance(solver, Solver):
+        raise TypeError(f"the solver must be an instance such as MM(), not {solver!r:.60}")
+    return solver
+
+
+def _describe(value: Any) -> str:
+    """Like `repr`, but short and the same in every process."""
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(map(_describe, value))}]"
+    if isinstance(value, dict):
+        return f"{{{', '.join(f'{key!r}: {_describe(item)}' for key, item in value.items())}}}"
+    if isinstance(value, Solver | str | int | float | range | None):
+        return repr(value)
+    if dataclasses.is_dataclass(value):
+        return f"{type(value).__name__}({_describe(list(vars(value).values()))[1:-1]})"
+    return getattr(value, "__name__", type(value).__name__)
+
+
+def map_leaves(value: Any, change: Callable[[Any], Any]) -> Any:
+    """A copy of a state in which `change` has seen every evaluation, tensor and per-item list."""
+    if isinstance(value, State):
+        return State(**map_leaves(vars(value), change))
+    if isinstance(value, dict):
+        return {key: map_leaves(item, change) for key, item in value.items()}
+    if isinstance(value, tuple):
+        return tuple(map_leaves(item, change) for item in value)
+    return change(value) if isinstance(value, Evaluation | Tensor | list) else value

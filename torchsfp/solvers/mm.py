@@ -1,0 +1,84 @@
+"""Majorization-minimization with Gauss-Newton steps (Xu et al., Algorithms 1 and 2)."""
+
+import torch
+from torch import Tensor
+
+from torchsfp.evaluation import Evaluation
+from torchsfp.inputs import one_of
+from torchsfp.linalg.norms import largest_eigenvalue
+from torchsfp.linalg.vectors import add_scaled, dot, ratio
+from torchsfp.solvers.base import Solver, State
+from torchsfp.solvers.descent import backtrack, free_entries, has_curved_domain
+from torchsfp.solvers.gauss_newton import MODELS, Model, choose, is_constant
+
+_PROJECTED_STEPS = 60
+
+
+class MM(Solver):
+    """Fix each projection, take a Newton step on what is left, and backtrack until it descends.
+
+    The direction is `−(Σ w Jᵀ ∇²φ J)⁻¹ ∇f`. `linear_solver` is "direct", "woodbury", "cg", or
+    "auto" to choose by size. Where the matrix is constant its factor is reused. A singular
+    matrix is damped, and more so after a step that had to be cut short.
+    """
+
+    patience = 3
+
+    def __init__(self, linear_solver: str = "auto") -> None:
+        self.linear_solver = one_of(linear_solver, "MM: linear_solver", ["auto", *MODELS])
+
+    def init(self, point: Evaluation) -> State:
+        return State(point, {"damping": point.x.new_zeros(point.x.shape[:-1])})
+
+    def step(self, state: State) -> State:
+        point, damping = state.point, state.memory["damping"]
+        kind = self.linear_solver
+        if kind == "auto":
+            kind = point.problem.remember("MM: kind", lambda: choose(point))
+        if is_constant(point):  # the model lies above the proximity, so its steps need no damping
+            model = point.problem.remember(("MM", kind), lambda: MODELS[kind](point))
+            direction = _direction(model, point, None)
+        else:
+            direction = _direction(MODELS[kind](point), point, damping)
+        moved, step_size = backtrack(point, direction)
+        eased = torch.where(
+            (step_size == 1) & (damping > 1e-9), damping / 10, damping * (step_size < 1)
+        )
+        damping = torch.where(step_size < 0.05, (30 * damping).clamp(1e-5, 1e6), eased)
+        return State(moved, {"damping": damping}, {"step_size": step_size})
+
+
+def _direction(model: Model, point: Evaluation, damping: Tensor | None) -> Tensor:
+    if has_curved_domain(point):
+        return _least_in_domain(model, point) - point.x
+    free = free_entries(point, 0.0)
+    if free is None:
+        return -model.solve(point, None, damping)
+    slope = point.gradient * free
+    cauchy_step = ratio(dot(slope, slope), dot(slope, model.times(slope)))
+    free = free_entries(point, cauchy_step)
+    assert free is not None
+    downhill = point.gradient * cauchy_step.unsqueeze(-1)
+    return -torch.where(free, model.solve(point, free, damping), downhill)
+
+
+def _least_in_domain(model: Model, point: Evaluation) -> Tensor:
+    """Lower the model by accelerated projected gradient steps, which evaluate no map."""
+    start, gradient = point.x, point.gradient
+    step = ratio(torch.ones_like(point.proximity), 1.05 * largest_eigenvalue(model.times, start))
+    x, bend, value = start, torch.zeros_like(start), torch.zeros_like(step)
+    ahead, bend_ahead, run = x, bend, torch.zeros_like(step)
+    for _ in range(_PROJECTED_STEPS):
+        trial = point.problem.into_domain(add_scaled(ahead, -step, gradient + bend_ahead))
+        trial_bend = model.times(trial - start)
+        trial_value = dot(gradient + trial_bend / 2, trial - start)
+        # A rise restarts the momentum, which also keeps a non-convex domain safe.
+        falls = trial_value <= value
+        trial = trial.where(falls.unsqueeze(-1), x)
+        trial_bend = trial_bend.where(falls.unsqueeze(-1), bend)
+        run = (run + 1) * falls
+        momentum = run / (run + 3)
+        ahead = add_scaled(trial, momentum, trial - x)
+        bend_ahead = add_scaled(trial_bend, momentum, trial_bend - bend)
+        x, bend, value = trial, trial_bend, trial_value.where(falls, value)
+    return x

@@ -1,0 +1,55 @@
+"""Perturbations that cut a zigzag short (Bonacker et al., section 3)."""
+
+from dataclasses import KW_ONLY, dataclass
+
+from torch import Tensor
+
+from torchsfp.inputs import number
+from torchsfp.linalg.vectors import add_scaled, dot, norm, ratio
+
+
+@dataclass(frozen=True)
+class Perturbation:
+    """Fires when two successive steps nearly oppose each other, and not twice running.
+
+    That is when their cosine plus 1 lies in `window`, the ε_min and ε_max of (3.13). An outer
+    perturbation takes the place of the step; an `inner` one moves the point that it starts from.
+    """
+
+    step: float = 1.0
+    _: KW_ONLY
+    inner: bool = False
+    window: tuple[float, float] = (1e-6, 6e-2)
+
+    def __post_init__(self) -> None:
+        name = type(self).__name__
+        number(self.step, f"{name}: step", 0)
+        low, high = self.window
+        number(high, f"{name}: the window's end", number(low, f"{name}: the window's start", 0), 2)
+
+    def zigzags(self, previous: Tensor, current: Tensor) -> Tensor:
+        closeness = 1 + dot(_unit(previous), _unit(current))
+        return (closeness >= self.window[0]) & (closeness <= self.window[1])
+
+    def vector(self, previous: Tensor, current: Tensor) -> Tensor:
+        raise NotImplementedError
+
+
+class HeavyBall(Perturbation):
+    """`step · (p̄ᵏ⁻¹ + p̄ᵏ)`: along the sum of the last two unit steps. `step` has the units of x."""
+
+    def vector(self, previous: Tensor, current: Tensor) -> Tensor:
+        return self.step * (_unit(previous) + _unit(current))
+
+
+class SurrogateConstraint(Perturbation):
+    """To where the planes behind the last two steps meet, times `step`."""
+
+    def vector(self, previous: Tensor, current: Tensor) -> Tensor:
+        back = _unit(previous)
+        along = add_scaled(current, -dot(current, back).clamp(max=0), back)
+        return along * (self.step * ratio(dot(current, current), dot(along, along))).unsqueeze(-1)
+
+
+def _unit(v: Tensor) -> Tensor:
+    return ratio(v, norm(v).unsqueeze(-1))

@@ -1,0 +1,169 @@
+"""Dynamic string averaging (Brooke et al., Algorithms 1 and 2)."""
+
+import functools
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsfp.batching import ForEachItem
+from torchsfp.binding import BoundProblem
+from torchsfp.evaluation import Evaluation, total
+from torchsfp.inputs import number, one_of, whole_number
+from torchsfp.linalg.sweeps import Sweep, run_sweeps
+from torchsfp.linalg.vectors import ratio
+from torchsfp.maps.jacobians import MatrixMap
+from torchsfp.sets.boxes import Intervals
+from torchsfp.solvers.base import Solver, State
+from torchsfp.solvers.operators import squared_row_norms, step_towards
+from torchsfp.solvers.strings import Catalogue, Link, in_blocks, read_weights
+
+Key = int | str
+Move = Sweep | Callable[[Tensor], Tensor]
+
+
+class StringAveraging(Solver):
+    """Follows each string of projections from `x`, averages the ends, and projects on the domain.
+
+    Each row of a matrix under a `Box` or `Point` is a hyperslab. Any other set under a matrix
+    takes a Landweber step of `relaxation / ‖A‖²`, and under a nonlinear map a subgradient step.
+    A constraint is known by its name or its position. Constraint weights play no part.
+
+    strings: "sequential", "simultaneous", "random" (a new order each iteration, from `seed`); a
+        number of strings that share out the rows; a list of strings, each a list of constraints
+        and `(constraint, rows)` pairs; or a function from the iteration to such a list.
+    weights: one for each string, adding up to 1, or a function from the iteration to them.
+    relaxation: λ in (0, 2); a dict of them by constraint; or a function of the iteration and
+        the constraint.
+    block_size: how many rows of a string are projected together and averaged.
+    operators: by constraint, a function of its image that stands in for the projection.
+    """
+
+    patience = 20
+
+    def __init__(
+        self,
+        strings: Any = "sequential",
+        weights: Sequence[float] | Callable[[int], Sequence[float]] | None = None,
+        *,
+        relaxation: float | Mapping[Key, float] | Callable[[int, Key], float] = 1.0,
+        block_size: int = 1,
+        operators: Mapping[Key, Callable[[Tensor], Tensor]] | None = None,
+        seed: int = 0,
+    ) -> None:
+        if isinstance(strings, str):
+            one_of(strings, "StringAveraging: strings", ["sequential", "simultaneous", "random"])
+        elif isinstance(strings, int):
+            whole_number(strings, "StringAveraging: strings", least=1)
+        if not callable(relaxation):
+            for value in relaxation.values() if isinstance(relaxation, Mapping) else [relaxation]:
+                _checked(value)
+        self.strings, self.weights, self.relaxation = strings, weights, relaxation
+        self.block_size = whole_number(block_size, "StringAveraging: block_size", least=1)
+        self.operators = dict(operators or {})
+        self.seed = whole_number(seed, "StringAveraging: seed", least=0)
+
+    def init(self, point: Evaluation) -> State:
+        problem = point.problem
+        problem.require_euclidean(self)
+        if problem.is_sharded:
+            raise ValueError("StringAveraging takes rows in turn and cannot be sharded; use LBFGS")
+        self._plan(point, 0)  # unfit strings are refused even if the start is feasible
+        return State(point, {"iteration": 0})
+
+    def step(self, state: State) -> State:
+        point, iteration = state.point, state.memory["iteration"]
+        strings, weights = self._plan(point, iteration)
+        ends = [point.x] * len(strings)
+        # The strings advance in step, so that their sweeps can run on separate threads.
+        for moves in itertools.zip_longest(*strings):
+            sweeps = {k: move for k, move in enumerate(moves) if isinstance(move, Sweep)}
+            swept = run_sweeps([(sweep, ends[k]) for k, sweep in sweeps.items()])
+            for k, end in zip(sweeps, swept, strict=True):
+                ends[k] = end
+            ends = [move(x) if callable(move) else x for move, x in zip(moves, ends, strict=True)]
+        if len(ends) > 1:  # averaging the moves leaves a point that no string moves exactly as is
+            ends = [
+                total([point.x, *(w * (x - point.x) for w, x in zip(weights, ends, strict=True))])
+            ]
+        return State(point.at(ends[0]), {"iteration": iteration + 1})
+
+    def _plan(self, point: Evaluation, iteration: int) -> tuple[list[list[Move]], list[float]]:
+        settings = (self.strings, self.weights, self.relaxation)
+        build = functools.partial(self._build_plan, point, iteration)
+        changes = any(map(callable, settings)) or self.strings == "random"
+        last: dict = point.problem.remember(self, dict)
+        if not last or (changes and last["iteration"] != iteration):
+            last.update(iteration=iteration, plan=build())
+        return last["plan"]
+
+    def _build_plan(
+        self, point: Evaluation, iteration: int
+    ) -> tuple[list[list[Move]], list[float]]:
+        problem = point.problem
+        operators = {problem.find(key): ForEachItem(own) for key, own in self.operators.items()}
+        catalogue = Catalogue(problem, set(operators))
+        weights = self.weights(iteration) if callable(self.weights) else self.weights
+        if self.strings == "simultaneous":
+            strings, equal = catalogue.simultaneous()
+            weights = equal if weights is None else weights
+        elif self.strings == "random":
+            strings = [catalogue.shuffled(np.random.default_rng([self.seed, iteration]))]
+        elif isinstance(self.strings, str | int):
+            strings = catalogue.split(1 if isinstance(self.strings, str) else self.strings)
+        else:
+            strings = catalogue.read(
+                self.strings(iteration) if callable(self.strings) else self.strings
+            )
+        relaxations = self._relaxations(problem, iteration)
+        moves = [
+            [
+                _move(point, link, relaxations[link.term], operators.get(link.term))
+                for link in in_blocks(string, self.block_size)
+            ]
+            for string in strings
+        ]
+        return moves, read_weights(weights, len(strings))
+
+    def _relaxations(self, problem: BoundProblem, iteration: int) -> list[float]:
+        relaxation = self.relaxation
+        keys = [k if term.name is None else term.name for k, term in enumerate(problem.terms)]
+        if callable(relaxation):
+            return [_checked(relaxation(iteration, key)) for key in keys]
+        if isinstance(relaxation, Mapping):
+            given = {problem.find(key): float(value) for key, value in relaxation.items()}
+            return [given.get(k, 1.0) for k in range(len(keys))]
+        return [float(relaxation)] * len(keys)
+
+
+def _checked(relaxation: float) -> float:
+    return number(relaxation, "StringAveraging: relaxation", 0, 2)
+
+
+def _move(
+    point: Evaluation, link: Link, relaxation: float, operator: Callable[[Tensor], Tensor] | None
+) -> Move:
+    problem = point.problem
+    term = problem.terms[link.term]
+    source = problem.maps[term.source]
+    if link.rows is None:
+        project = operator or term.project
+        return lambda x: torch.add(x, step_towards(problem, term, x, project), alpha=relaxation)
+    assert isinstance(source, MatrixMap)
+    assert isinstance(term.set, Intervals)
+    matrix, norms = source.matrix, squared_row_norms(problem, term.source)
+    if not link.together:
+        return Sweep(matrix, link.rows, norms, *term.set._bounds(point.x), relaxation)
+    index = torch.from_numpy(link.rows).to(point.x.device)
+    slabs = term.set._rows(index, matrix.shape[0])
+    scales = ratio(norms.new_tensor(relaxation / len(index)), norms[index]).to(point.x)
+    block = matrix if np.array_equal(link.rows, range(matrix.shape[0])) else matrix.rows(index)
+
+    def average_projection(x: Tensor) -> Tensor:
+        image = block.product(x)
+        return x + block.adjoint(scales * (slabs.project(image) - image))
+
+    return average_projection

@@ -1,0 +1,113 @@
+"""Cyclic and simultaneous subgradient projections (Bonacker et al.)."""
+
+import torch
+from torch import Tensor
+
+from torchsfp.evaluation import Evaluation, total
+from torchsfp.inputs import number, one_of
+from torchsfp.linalg.vectors import dot, ratio
+from torchsfp.maps.jacobians import MatrixMap
+from torchsfp.sets.boxes import Intervals
+from torchsfp.solvers.base import Solver, State
+from torchsfp.solvers.operators import linearized_projection, squared_row_norms
+from torchsfp.solvers.perturbations import Perturbation
+
+
+class SubgradientProjection(Solver):
+    """`x ← x − λ g(x) ∇g(x) / ‖∇g(x)‖²` for violated inequalities `g(x) ≤ 0`.
+
+    Each component of a map under a `Box` or `Point` is one inequality; under another set, `g` is
+    the distance to it. "cyclic" control takes the next violated inequality in each iteration, and
+    "simultaneous" control averages over all violated ones. Constraint weights play no part.
+    """
+
+    patience = 50
+    stuck_reason = "a violated constraint has a zero subgradient; if it is convex, it cannot be met"
+
+    def __init__(
+        self,
+        control: str = "simultaneous",
+        relaxation: float = 1.0,
+        perturbation: Perturbation | None = None,
+    ) -> None:
+        name = "SubgradientProjection"
+        self.control = one_of(control, f"{name}: control", ["cyclic", "simultaneous"])
+        self.relaxation = number(relaxation, f"{name}: relaxation", 0, 2)
+        if not isinstance(perturbation, Perturbation | None):
+            raise TypeError(f"{name}: perturbation must be HeavyBall or SurrogateConstraint")
+        self.perturbation = perturbation
+
+    def init(self, point: Evaluation) -> State:
+        point.problem.require_euclidean(self)
+        cursor = torch.zeros_like(point.proximity, dtype=torch.long)
+        memory = {"cursor": cursor, "previous": torch.zeros_like(point.x), "zigzag": cursor > 0}
+        return State(point, memory)
+
+    def step(self, state: State) -> State:
+        point, memory, perturbation = state.point, state.memory, self.perturbation
+        step, cursor, stuck = self._projection_step(point, memory["cursor"])
+        move = self.relaxation * step
+        if perturbation is None:
+            return State(point.at(point.x + move), {**memory, "cursor": cursor}, stuck=stuck)
+        zigzag = perturbation.zigzags(memory["previous"], step)
+        fires = zigzag & ~memory["zigzag"]
+        jump = torch.where(fires.unsqueeze(-1), perturbation.vector(memory["previous"], step), 0.0)
+        if not perturbation.inner:
+            move = torch.where(fires.unsqueeze(-1), jump, move)
+        elif fires.any():
+            point = point.at(point.x + jump)
+            step, cursor, stuck = self._projection_step(point, memory["cursor"])
+            move = self.relaxation * step
+        memory = {"cursor": cursor, "previous": step, "zigzag": zigzag}
+        return State(point.at(point.x + move), memory, {"perturbed": fires}, stuck=stuck)
+
+    def _projection_step(self, point: Evaluation, cursor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The unrelaxed step, where the cycle goes on, and whether a subgradient was zero."""
+        if self.control == "cyclic":
+            return _next_violated(point, cursor)
+        step, stuck = _all_violated(point)
+        return step, cursor, stuck
+
+
+def _is_by_component(point: Evaluation, k: int) -> bool:
+    return isinstance(point.problem.terms[k].set, Intervals) and point.images[k].shape[-1] > 1
+
+
+def _next_violated(point: Evaluation, cursor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    flags = [
+        r != 0 if _is_by_component(point, k) else (r != 0).any(-1, keepdim=True)
+        for k, r in enumerate(point.residuals)
+    ]
+    violated = torch.cat(flags, -1)
+    count = violated.shape[-1]
+    positions = torch.arange(count, device=violated.device)
+    wait = torch.where(violated, (positions - cursor.unsqueeze(-1)) % count, count)
+    chosen = wait.argmin(-1, keepdim=True)
+    masks = (positions == chosen).split([flag.shape[-1] for flag in flags], -1)
+    residuals = [mask * residual for mask, residual in zip(masks, point.residuals, strict=True)]
+    pulled = point.pull_back(point.by_map(residuals))
+    stuck = violated.any(-1) & (dot(pulled, pulled) == 0)
+    return linearized_projection(torch.cat(residuals, -1), pulled), chosen.squeeze(-1) + 1, stuck
+
+
+def _all_violated(point: Evaluation) -> tuple[Tensor, Tensor]:
+    problem = point.problem
+    steps, violated, flat = [], [], []
+    for k, (term, residual) in enumerate(zip(problem.terms, point.residuals, strict=True)):
+        jacobian = point.linearized[term.source][1]
+        if _is_by_component(point, k):
+            is_matrix = isinstance(problem.maps[term.source], MatrixMap)
+            norms = (
+                squared_row_norms(problem, term.source)
+                if is_matrix
+                else jacobian.squared_row_norms()
+            )
+            steps.append(-jacobian.adjoint(ratio(residual, norms.to(residual.dtype))))
+            violated.append((residual != 0).sum(-1))
+            flat.append(((residual != 0) & (norms == 0)).sum(-1))
+        else:
+            pulled = jacobian.adjoint(residual)
+            steps.append(linearized_projection(residual, pulled))
+            violated.append((residual != 0).any(-1).long())
+            flat.append(violated[-1] * (dot(pulled, pulled) == 0))
+    return total(steps) / total(violated).clamp(min=1).unsqueeze(-1), total(flat) > 0

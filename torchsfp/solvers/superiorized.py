@@ -1,0 +1,191 @@
+"""Superiorization, with restarts and on subvectors (Aragón-Artacho et al., Algorithms 2, 3, 5)."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsfp.evaluation import Evaluation, total
+from torchsfp.inputs import number, whole_number
+from torchsfp.linalg.vectors import add_scaled, norm
+from torchsfp.solvers.base import Solver, State, Wrapper
+from torchsfp.solvers.product_space import ProductSpace
+from torchsfp.solvers.targets import Subvector, Targets, Vectors
+
+_SHORTEST_WINDOW = 10
+
+
+class Superiorized(Wrapper):
+    """Before each iteration of `solver`, takes shrinking steps that do not raise `objective`.
+
+    There are `perturbations` (N) steps, of length `scale · kernel^ℓ` (c αˡ). ℓ rises by one for
+    each, and further if the objective would exceed its value at the iterate. The r-th restart
+    sets ℓ back to r. `restart_every` is the interval, a sequence of intervals, or a function
+    from r = 0, 1, ... to the next interval.
+
+    `objective` is a torch function of `x`, a `Subvector`, or a list of them. The solve goes on
+    until the objective changes by less than the share `objective_rtol`, and returns the feasible
+    iterate where it was least. With `stop_at_feasible` it stops at the first, as the paper does.
+    """
+
+    def __init__(
+        self,
+        solver: Solver,
+        objective: Any,
+        kernel: float = 0.99,
+        scale: float = 1.0,
+        perturbations: int = 1,
+        restart_every: int | Sequence[int] | Callable[[int], int] | None = None,
+        *,
+        stop_at_feasible: bool = False,
+        objective_rtol: float = 1e-6,
+    ) -> None:
+        super().__init__(solver)
+        listed = objective if isinstance(objective, list | tuple) else [objective]
+        self.objective = [
+            part if isinstance(part, Subvector) else Subvector(part) for part in listed
+        ]
+        if not self.objective:
+            raise ValueError("Superiorized needs an objective")
+        if not isinstance(solver, ProductSpace) and any(p.of is not None for p in self.objective):
+            raise ValueError(
+                "an objective on a constraint's image needs ProductSpace; for another solver, "
+                "write it as a function of x"
+            )
+        self.kernel = number(kernel, "Superiorized: kernel", 0, 1)
+        self.scale = number(scale, "Superiorized: scale", 0)
+        self.perturbations = whole_number(perturbations, "Superiorized: perturbations", least=1)
+        self.restart_every = restart_every
+        self.stop_at_feasible = stop_at_feasible
+        self.objective_rtol = number(
+            objective_rtol, "Superiorized: objective_rtol", 0, 1, closed=True
+        )
+        for restart in range(len(restart_every) if isinstance(restart_every, Sequence) else 1):
+            self._interval(restart)
+
+    def _interval(self, restart: int) -> int | None:
+        """How many iterations lie between this restart and the next, if there is a next."""
+        every: Any = self.restart_every
+        if isinstance(every, Sequence):
+            every = every[restart] if restart < len(every) else None
+        elif callable(every):
+            every = every(restart)
+        return (
+            None if every is None else whole_number(every, "Superiorized: restart_every", least=1)
+        )
+
+    def _targets(self, point: Evaluation) -> Targets:
+        return point.problem.remember(self, lambda: Targets(self.objective, point))
+
+    def objective_at(self, point: Evaluation) -> Tensor:
+        return total(self._targets(point).values_at(point))
+
+    def init(self, point: Evaluation) -> State:
+        inner = self.solver.init(point)
+        values = self._targets(point).values_at(inner.point)
+        objective = total(values)
+        if not objective.isfinite().all():
+            raise ValueError("Superiorized: the objective is NaN or infinite at x0")
+        memory = {
+            "inner": inner,
+            "level": torch.full_like(objective, -1, dtype=torch.long),
+            "first": objective,
+            "checked": objective,
+            **dict.fromkeys(("restarts", "since_restart", "since_check"), 0),
+        }
+        busy = None if self.stop_at_feasible else torch.ones_like(objective, dtype=torch.bool)
+        return State(inner.point, memory, {**inner.logs, **_objective_logs(values)}, busy)
+
+    def step(self, state: State) -> State:
+        memory, targets = dict(state.memory), self._targets(state.point)
+        vectors, ceilings = targets.vectors(state.point), None
+        for _ in range(self.perturbations):
+            values, directions = targets.nonascending(vectors)
+            ceilings = ceilings or values
+            vectors, memory["level"], length = self._search(
+                targets, vectors, directions, ceilings, memory["level"] + 1
+            )
+        memory["inner"] = inner = self._basic_step(memory["inner"], state.point, vectors)
+        values = targets.values_at(inner.point)
+
+        memory["since_restart"] += 1
+        memory["since_check"] += 1
+        interval = self._interval(memory["restarts"])
+        if restarts := memory["since_restart"] == interval:
+            memory.update(restarts=memory["restarts"] + 1, since_restart=0)
+            memory["level"] = torch.full_like(memory["level"], memory["restarts"])
+        busy = state.busy
+        # Like is compared with like: between restarts the objective goes up and down.
+        if (
+            busy is not None
+            and memory["since_check"] >= _SHORTEST_WINDOW
+            and (restarts or not interval)
+        ):
+            busy = self._still_changing(total(values), memory["checked"], memory["first"])
+            memory.update(checked=total(values), since_check=0)
+        logs = {"perturbation_size": length, "restarts": float(memory["restarts"])}
+        return State(
+            inner.point, memory, inner.logs | _objective_logs(values) | logs, busy, inner.stuck
+        )
+
+    def _still_changing(self, objective: Tensor, checked: Tensor, first: Tensor) -> Tensor:
+        share = max(self.objective_rtol, 10 * torch.finfo(objective.dtype).eps)
+        size = torch.maximum(objective.abs(), 1e-3 * (first - objective).abs())
+        return (objective - checked).abs() > share * size
+
+    def _basic_step(self, inner: State, point: Evaluation, vectors: Vectors) -> State:
+        moved = point if vectors[None] is point.x else point.at(vectors[None])
+        if isinstance(self.solver, ProductSpace):
+            shifts = {k: y - moved.linearized[k][0] for k, y in vectors.items() if k is not None}
+            return self.solver.step(inner.at(moved), shifts)
+        return self.solver.step(inner.at(moved))
+
+    def _search(
+        self,
+        targets: Targets,
+        vectors: Vectors,
+        directions: Vectors,
+        ceilings: list[Tensor],
+        first: Tensor,
+    ) -> tuple[Vectors, Tensor, Tensor]:
+        """Step by the first level from `first` on that raises no objective above its ceiling.
+
+        Doubling and halving find the level that counting up would, for a convex objective. An
+        item whose step shrinks to nothing does not move, and does not lose its level.
+        """
+        like = vectors[None]
+
+        def length_at(level: Tensor) -> Tensor:
+            return self.scale * self.kernel ** level.to(like.dtype)
+
+        def moved_by(length: Tensor) -> Vectors:
+            return vectors | {k: add_scaled(vectors[k], length, d) for k, d in directions.items()}
+
+        def accepts(trial: Vectors) -> Tensor:
+            pairs = zip(targets.values(trial), ceilings, strict=True)
+            return torch.stack([value <= ceiling for value, ceiling in pairs]).all(0)
+
+        longest = length_at(first)
+        trial = moved_by(longest)
+        found = accepts(trial)
+        if found.all():
+            return trial, first, longest
+        size = total([norm(vectors[k]) for k in directions])
+        negligible = torch.finfo(like.dtype).eps ** 0.75 * torch.maximum(size, longest)
+        rejected, accepted, stride = torch.where(found, first - 1, first), first, 1
+        while True:
+            going = torch.where(found, accepted - rejected > 1, length_at(rejected) > negligible)
+            if not going.any():
+                length = length_at(accepted) * found
+                return moved_by(length), accepted, length
+            level = torch.where(found, (rejected + accepted + 1) // 2, rejected + stride)
+            length = length_at(level)
+            good = accepts(moved_by(length)) & going & (length > negligible)
+            accepted, found = torch.where(good, level, accepted), found | good
+            rejected, stride = torch.where(going & ~good, level, rejected), 2 * stride
+
+
+def _objective_logs(values: list[Tensor]) -> dict[str, Tensor | float]:
+    parts = {f"objective/{k}": value for k, value in enumerate(values)} if len(values) > 1 else {}
+    return {"objective": total(values), **parts}
