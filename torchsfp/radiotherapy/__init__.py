@@ -1,0 +1,23 @@
+"""Treatment planning, for research and not for patient care."""
+
+from torchsfp.radiotherapy.case import Case
+from torchsfp.radiotherapy.examples import example_case, example_goals
+from torchsfp.radiotherapy.formats import load_case, load_goals, load_weights, save_case, save_weights
+from torchsfp.radiotherapy.goals import Goal, GoalError, Objective, Verdict
+from torchsfp.radiotherapy.notation import parse_goals
+
+__all__ = [
+    "Case",
+    "Goal",
+    "GoalError",
+    "Objective",
+    "Verdict",
+    "example_case",
+    "example_goals",
+    "load_case",
+    "load_goals",
+    "load_weights",
+    "parse_goals",
+    "save_case",
+    "save_weights",
+]
