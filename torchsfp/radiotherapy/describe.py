@@ -4,19 +4,20 @@ import numpy as np
 
 from torchsfp.radiotherapy.case import Case
 from torchsfp.radiotherapy.notation import format_goals
+from torchsfp.radiotherapy.terminal import printable, table
 
 
 def describe(case: Case) -> str:
     """The case's matrix, grid, structures, beams, stored goals and notes."""
     sections = {
-        "Case": _table(_overview(case), numeric=False),
-        "Structures": _table(_structures(case)),
-        "Beams": _table(_beams(case)),
+        "Case": table(_overview(case), numeric=False),
+        "Structures": table(_structures(case)),
+        "Beams": table(_beams(case)),
         "Stored goals": format_goals(case.stored_goals).splitlines(),
         "Notes": list(case.notes),
     }
     return "\n\n".join(
-        "\n".join([title, *(f"  {_printable(line)}" for line in lines or ["none"])])
+        "\n".join([title, *(f"  {printable(line)}" for line in lines or ["none"])])
         for title, lines in sections.items()
     )
 
@@ -54,19 +55,3 @@ def _beams(case: Case) -> list[list[str]]:
         angles = [f"{angle:g}" for angle in case.beam_angles.get(beam, ())] or ["-", "-"]
         rows.append([str(beam), f"{np.count_nonzero(case.beam == beam):,}", *angles])
     return rows and [["Beam", "Beamlets", "Gantry (deg)", "Couch (deg)"], *rows]
-
-
-def _table(rows: list[list[str]], numeric: bool = True) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join(
-            cell.rjust(width) if numeric and column else cell.ljust(width)
-            for column, (cell, width) in enumerate(zip(row, widths, strict=True))
-        ).rstrip()
-        for row in rows
-    ]
-
-
-def _printable(line: str) -> str:
-    """Names come from files, and must not steer the terminal."""
-    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in line)
