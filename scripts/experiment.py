@@ -38,7 +38,9 @@ class Experiment:
 
 def markdown_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     def line(cells: Iterable[object]) -> str:
-        return "| " + " | ".join(f"{c:.4g}" if isinstance(c, float) else str(c) for c in cells) + " |"
+        return (
+            "| " + " | ".join(f"{c:.4g}" if isinstance(c, float) else str(c) for c in cells) + " |"
+        )
 
     return "\n".join([line(header), "|" + "---|" * len(header), *map(line, rows)])
 

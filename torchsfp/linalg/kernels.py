@@ -18,7 +18,7 @@ Array = np.ndarray
 def _kernel(*, reorder: bool = False, inline: str = "never") -> Callable[[Any], Any]:
     """Compile a function. Sums may be reordered on request; NaN and infinity always survive."""
     flags = {"contract", "reassoc"} if reorder else {"contract"}
-    options = {"nogil": True, "fastmath": flags, "inline": inline}
+    options: dict[str, Any] = {"nogil": True, "fastmath": flags, "inline": inline}
 
     def compile_function(function: Any) -> Any:
         try:

@@ -2,16 +2,27 @@
 
 from torchsfp.radiotherapy.case import Case
 from torchsfp.radiotherapy.examples import example_case, example_goals
-from torchsfp.radiotherapy.formats import load_case, load_goals, load_weights, save_case, save_weights
+from torchsfp.radiotherapy.formats import (
+    load_case,
+    load_goals,
+    load_weights,
+    save_case,
+    save_weights,
+)
 from torchsfp.radiotherapy.goals import Goal, GoalError, Objective, Verdict
+from torchsfp.radiotherapy.judging import evaluate
 from torchsfp.radiotherapy.notation import parse_goals
+from torchsfp.radiotherapy.outcome import Outcome, PlanStatus
 
 __all__ = [
     "Case",
     "Goal",
     "GoalError",
     "Objective",
+    "Outcome",
+    "PlanStatus",
     "Verdict",
+    "evaluate",
     "example_case",
     "example_goals",
     "load_case",

@@ -1,0 +1,48 @@
+"""A case's matrix as the solvers use it, whole or spread over the ranks."""
+
+import numpy as np
+import torch
+import torch.distributed as dist
+
+from torchsfp.linalg.convert import as_matrix
+from torchsfp.linalg.matrix import Matrix
+from torchsfp.linalg.sharded import Sharded
+from torchsfp.radiotherapy.case import Case
+
+
+class Influence:
+    """Row `i` of `matrix` is grid voxel `voxels[i]`; its last row, an empty one, is all others.
+
+    If `sharded`, `case` holds only this rank's rows, and all ranks must make the same calls.
+    """
+
+    def __init__(self, case: Case, device: torch.device, *, sharded: bool = False) -> None:
+        self.device, self.voxels = device, case.voxels
+        self.matrix: Matrix = as_matrix(case.influence).to(device)
+        if sharded:
+            parts: list = [None] * dist.get_world_size()
+            dist.all_gather_object(parts, case.voxels)
+            self.voxels = np.concatenate(parts)
+            is_last = dist.get_rank() == dist.get_world_size() - 1
+            own_rows = torch.arange(len(case.voxels) + is_last, device=device)
+            self.matrix = Sharded.in_rank_order(self.matrix.rows(own_rows))
+
+    def locate(self, voxels: np.ndarray) -> np.ndarray:
+        return locate(self.voxels, voxels)
+
+    def rows(self, voxels: np.ndarray) -> Matrix:
+        """One row for each of these grid voxels. The entries are shared, not copied."""
+        return self.matrix.rows(torch.from_numpy(self.locate(voxels)).to(self.device))
+
+    def doses(self, weights: np.ndarray) -> np.ndarray:
+        """The dose of each of `voxels`, multiplied and summed in float64."""
+        x = torch.from_numpy(np.array(weights, np.float64)).to(self.device)
+        return self.matrix.product(x)[:-1].numpy(force=True)
+
+
+def locate(listed: np.ndarray, voxels: np.ndarray) -> np.ndarray:
+    """Where each of `voxels` is in the ascending `listed`; `len(listed)` if it is not there."""
+    rows = np.searchsorted(listed, voxels)
+    if len(listed):
+        rows[listed.take(rows, mode="clip") != voxels] = len(listed)
+    return rows
