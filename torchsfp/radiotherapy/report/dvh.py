@@ -1,0 +1,71 @@
+"""The cumulative dose-volume histogram, with the goals marked."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from torchsfp.radiotherapy.goals import Criterion
+from torchsfp.radiotherapy.outcome import Outcome
+from torchsfp.radiotherapy.report.style import GREY, add_legend, distinct, new_chart, shown_regions
+
+_LEVELS = 1500
+_MISSED = "#c62828"
+_MARKERS = {"^": "lower limit", "v": "upper limit", "D": "Mean or gEUD limit"}
+
+
+def dvh_figure(outcome: Outcome) -> Figure:
+    figure, axes = new_chart(4.6, "Dose (Gy)", "Volume (%)")
+    regions = shown_regions(outcome)
+    limits = [criterion.dose for criterion in outcome.criteria]
+    entries, highest = [], max(limits, default=0.0)
+    for region in distinct(regions):
+        doses = np.sort(outcome.dose_in(region.voxels))
+        levels, percent = _curve(doses, limits)
+        (line,) = axes.plot(levels, percent, color=region.color, linestyle=region.dashes, lw=1.8)
+        entries.append((line, region.name))
+        highest = max(highest, doses[-1])
+
+    for criterion, verdict in zip(outcome.criteria, outcome.goals, strict=True):
+        place = criterion.dose, criterion.volume_percent or 0.0
+        style = _marker_style(_marker(criterion), regions[criterion.region].color)
+        axes.plot(*place, **style, gid="met" if verdict.met else "missed")
+        if not verdict.met:
+            axes.plot(*place, **_ring_style())
+    used = set(map(_marker, outcome.criteria))
+    keys = [(_marker_style(mark, GREY), text) for mark, text in _MARKERS.items() if mark in used]
+    keys += [] if outcome.met else [(_ring_style(), "not met")]
+    add_legend(figure, entries + [(Line2D([], [], **style), text) for style, text in keys])
+    axes.set(xlim=(0, 1.05 * highest or 1), ylim=(-3, 103))
+    return figure
+
+
+def _curve(doses: np.ndarray, limits: list[float]) -> tuple[np.ndarray, np.ndarray]:
+    """The share of the sorted doses at or above each level. It is exact at the goals' doses."""
+    # Both ends of a step are levels, so that the curve of a few voxels is a staircase.
+    steps = doses[np.linspace(0, len(doses) - 1, min(len(doses), _LEVELS)).round().astype(int)]
+    even = np.linspace(0, doses[-1], _LEVELS)
+    levels = np.unique(np.concatenate([even, limits, steps, np.nextafter(steps, np.inf)]))
+    levels = levels[levels <= np.nextafter(doses[-1], np.inf)]
+    return levels, 100 * (1 - np.searchsorted(doses, levels) / len(doses))
+
+
+def _marker(criterion: Criterion) -> str:
+    return "D" if criterion.volume_percent is None else "v" if criterion.upper else "^"
+
+
+def _marker_style(marker: str, color: str) -> dict[str, Any]:
+    size = 8 if marker == "D" else 10
+    return {
+        "marker": marker,
+        "ms": size,
+        "color": color,
+        "mec": "white",
+        "ls": "",
+        "clip_on": False,
+    }
+
+
+def _ring_style() -> dict[str, Any]:
+    return {"marker": "o", "ms": 16, "mfc": "none", "mec": _MISSED, "ls": "", "clip_on": False}

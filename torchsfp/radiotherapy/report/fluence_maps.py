@@ -1,0 +1,72 @@
+"""The beamlet weights of each beam, as seen from its source."""
+
+import math
+
+import numpy as np
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from torchsfp.radiotherapy.case import Case
+from torchsfp.radiotherapy.fluence import fluence_layout
+from torchsfp.radiotherapy.outcome import Outcome
+from torchsfp.radiotherapy.report.labels import set_label
+from torchsfp.radiotherapy.report.style import WIDTH_INCHES, new_figure
+
+_FEWEST_COLUMNS = 5
+
+
+def fluence_figure(outcome: Outcome) -> Figure | None:
+    """All maps share one colour scale and one field of view."""
+    layout = fluence_layout(outcome.case)
+    if layout is None:
+        return None
+    mask = layout.mask
+    images = np.ma.masked_array(layout.images(outcome.weights), ~mask)
+    # Each beam's count of cells along its first and second coordinate.
+    counts = np.array([np.argwhere(cells).max(0)[::-1] + 1 for cells in mask])
+    # A single row or column has no spacing of its own, so it borrows the largest.
+    sizes = np.where(counts > 1, layout.spacings_mm, layout.spacings_mm.max())
+    lows = layout.origins_mm - sizes / 2
+    highs = lows + counts * sizes
+    (left, bottom), (right, top) = lows.min(0), highs.max(0)
+
+    count = len(layout.beams)
+    rows = math.ceil(count / max(_FEWEST_COLUMNS, math.ceil(math.sqrt(count))))
+    columns = math.ceil(count / rows)
+    side = min((WIDTH_INCHES - 1.8) / columns, 3.0)
+    aspect = np.clip((top - bottom) / (right - left), 0.4, 1.5)
+    figure = new_figure(rows * (side * aspect + 0.25) + 0.7)
+    figure.set_layout_engine("compressed")
+    font_size = 9 if columns <= _FEWEST_COLUMNS else 6
+    scale = Normalize(0, images.max() or 1)
+    for k, beam in enumerate(layout.beams):
+        axes = figure.add_subplot(rows, columns, k + 1, facecolor="#f0f2f4")
+        image = axes.imshow(
+            images[k, : counts[k, 1], : counts[k, 0]],
+            norm=scale,
+            cmap="viridis",
+            origin="lower",
+            extent=(lows[k, 0], highs[k, 0], lows[k, 1], highs[k, 1]),
+            interpolation="nearest",
+        )
+        axes.set(xlim=(left, right), ylim=(bottom, top))
+        set_label(axes.set_title("", fontsize=font_size), _title(outcome.case, beam))
+        axes.tick_params(labelsize=font_size - 1)
+        for axis, is_outer in ((axes.xaxis, k + columns >= count), (axes.yaxis, k % columns == 0)):
+            if is_outer:
+                axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
+            else:
+                axis.set_ticks([])
+    figure.colorbar(image, ax=figure.axes, label="Weight")
+    figure.supxlabel("Position in the beam's eye view (mm)", fontsize=10)
+    return figure
+
+
+def _title(case: Case, beam: int | str) -> str:
+    if case.beam is None:
+        return "All beamlets"
+    if beam not in case.beam_angles:
+        return f"Beam {beam}"
+    gantry, couch = case.beam_angles[beam]
+    return f"Beam {beam} ({gantry:g}°{f', {couch:g}°' if couch else ''})"

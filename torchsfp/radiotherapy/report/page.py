@@ -1,0 +1,170 @@
+"""The report: one HTML file with no scripts, which loads nothing from elsewhere."""
+
+import base64
+import html
+import io
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from importlib import resources
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from torchsfp.files import replaced_atomically
+from torchsfp.radiotherapy.outcome import Outcome
+from torchsfp.radiotherapy.terminal import printable
+
+_DOTS_PER_INCH = 160
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_CAPTIONS = {
+    "dvh": (
+        "Dose-volume histogram",
+        "The share of each region that receives at least a given dose. A curve must pass above "
+        "its lower limits and below its upper limits. Goals that are not met are ringed.",
+    ),
+    "slice": (
+        "Dose slice",
+        "The slice through the region with the highest lower limit, or else through the hottest "
+        "voxel. Positions count from the centre of the grid's first voxel.",
+    ),
+    "fluence": (
+        "Fluence",
+        "The beamlet weights of each beam, with its gantry and couch angle where the case gives "
+        "them. Spots that differ only in energy are added up.",
+    ),
+    "convergence": ("Convergence", "The dose by which each goal is missed as planning goes on."),
+}
+
+
+def write_report(
+    outcome: Outcome, path: str | os.PathLike[str], figures: Mapping[str, Figure]
+) -> None:
+    """Write the verdicts, the notes and `figures` (see `report.figures`) as one page."""
+    style = resources.files(__package__).joinpath("report.css").read_text(encoding="utf-8")
+    parts = [
+        '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+        _element("title", f"Plan report: {outcome.message}"),
+        f"<style>\n{style}</style>\n</head>\n<body>\n<main>",
+        _header(outcome),
+        _section("Goals", _goals(outcome)),
+        _section("Goals that pull against each other", _conflicts(outcome)),
+        _section("Objectives", _objectives(outcome)),
+        _section("Notes", _list([*outcome.case.notes, *outcome.notes])),
+        *(_figure(name, figure) for name, figure in figures.items()),
+        _section("Case and plan", _facts(outcome)),
+        "</main>\n</body>\n</html>\n",
+    ]
+    with replaced_atomically(Path(path)) as file:
+        file.write("\n".join(filter(None, parts)).encode())
+
+
+def _header(outcome: Outcome) -> str:
+    parts = [
+        _element("p", "torchsfp plan report · for research, not patient care", "kicker"),
+        _element("h1", outcome.message),
+        _element("p", f"The matrix times the weights gives the {outcome.case.dose_label}, in Gy."),
+    ]
+    return f'<header class="{"met" if outcome.met else "missed"}">{"".join(parts)}</header>'
+
+
+def _goals(outcome: Outcome) -> str:
+    has_priorities = any(verdict.priority is not None for verdict in outcome.goals)
+    headings = {"Goal": ""} | ({"Priority": "number"} if has_priorities else {})
+    headings |= {"Value": "number", "Verdict": "verdict", "Shortfall": "number"}
+    rows = []
+    for criterion, verdict in zip(outcome.criteria, outcome.goals, strict=True):
+        prescription = criterion.goal.prescription
+        basis = "" if prescription is None else f" (100% = {prescription.normalize():f} Gy)"
+        cells = {
+            "Goal": verdict.text + basis,
+            "Priority": str(verdict.priority or ""),
+            "Value": outcome.shown_value(verdict),
+            "Verdict": "met" if verdict.met else "not met",
+            "Shortfall": outcome.shown_shortfall(verdict),
+        }
+        rows.append(("met" if verdict.met else "missed", [cells[name] for name in headings]))
+    rule = (
+        "Verdicts allow no tolerance. Dv% is the dose of the voxel of rank ceil(N v / 100) from "
+        "the hottest of a region's N voxels. The shortfall of a volume goal is the dose by which "
+        "the deciding voxel misses."
+    )
+    return _table(headings, rows) + _element("p", rule, "aside")
+
+
+def _conflicts(outcome: Outcome) -> str:
+    rows = [
+        f"<tr>{_element('td', each.goal)}<td>{_list(each.against) or 'none found'}</td></tr>"
+        for each in outcome.conflicts
+    ]
+    head = "<thead><tr><th>Goal not met</th><th>Held back by, strongest first</th></tr></thead>"
+    return f"<table>{head}<tbody>{''.join(rows)}</tbody></table>" if rows else ""
+
+
+def _objectives(outcome: Outcome) -> str:
+    rows = [("", [text, f"{value:.2f} Gy"]) for text, value in outcome.objectives.items()]
+    return _table({"Objective": "", "Value": "number"}, rows) if rows else ""
+
+
+def _facts(outcome: Outcome) -> str:
+    case = outcome.case
+    facts = {"Matrix": "{:,} voxels × {:,} beamlets".format(*case.shape)}
+    if case.grid_shape is not None:
+        facts["Grid (z, y, x)"] = " × ".join(map(str, case.grid_shape)) + " voxels"
+    if case.voxel_size_mm is not None:
+        facts["Voxel (z, y, x)"] = " × ".join(f"{size:g}" for size in case.voxel_size_mm) + " mm"
+    if case.beams:
+        facts["Beams"] = ", ".join(map(str, case.beams))
+    weights = outcome.weights
+    facts["Weights"] = f"{(weights > 0).sum():,} above zero, the largest {weights.max():.4g}"
+    facts["Method"] = (
+        "none: the weights were given"
+        if outcome.method is None
+        else f"{outcome.method}, {outcome.elapsed:.1f} s"
+    )
+    if outcome.smoothing:
+        template = "total variation {before:.4g} before, {after:.4g} after"
+        facts["Smoothing"] = template.format_map(outcome.smoothing)
+    pairs = (_element("dt", name) + _element("dd", value) for name, value in facts.items())
+    return f"<dl>{''.join(pairs)}</dl>"
+
+
+def _figure(name: str, figure: Figure) -> str:
+    title, caption = _CAPTIONS.get(name, (name, ""))
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
+    source = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
+    image = f'<img alt="{_escape(title)}" src="{source}">'
+    return _section(title, f"<figure>{image}{_element('figcaption', caption, 'aside')}</figure>")
+
+
+def _table(headings: Mapping[str, str], rows: Iterable[tuple[str, Sequence[str]]]) -> str:
+    """`headings` gives each column's CSS class; a row is its CSS class and its texts."""
+
+    def row(tag: str, kind: str, texts: Iterable[str]) -> str:
+        cells = (_element(tag, *cell) for cell in zip(texts, headings.values(), strict=True))
+        return f"<tr{_class(kind)}>{''.join(cells)}</tr>"
+
+    body = "\n".join(row("td", kind, texts) for kind, texts in rows)
+    return f"<table><thead>{row('th', '', headings)}</thead>\n<tbody>{body}</tbody></table>"
+
+
+def _list(texts: Sequence[str]) -> str:
+    return f"<ul>{''.join(_element('li', text) for text in texts)}</ul>" if texts else ""
+
+
+def _section(title: str, markup: str) -> str:
+    return markup and f"<section>{_element('h2', title)}\n{markup}</section>"
+
+
+def _element(tag: str, text: str, kind: str = "") -> str:
+    return f"<{tag}{_class(kind)}>{_escape(text)}</{tag}>"
+
+
+def _class(kind: str) -> str:
+    return kind and f' class="{kind}"'
+
+
+def _escape(text: str) -> str:
+    return html.escape(printable(text))
