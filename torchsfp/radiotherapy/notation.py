@@ -44,6 +44,7 @@ _COMPARISON = re.compile(
     r"(?P<subject>.*?) ?(?P<sign>[<>] ?=|= ?[<>]|[<>≤≥≦≧⩽⩾]) ?(?P<limit>[^<>≤≥]*)"
 )
 _QUANTITY = re.compile(rf"(?P<number>{_NUMBER}) ?(?P<unit>{_UNIT})?", _FLAGS)
+_EARLIER_GOAL = re.compile(rf"(?:^|[: ]){_METRIC} ?=?[<>≤≥≦≧⩽⩾]", _FLAGS)
 _PRIORITY = re.compile(r" ?[,;]? ?[(\[]? ?\bpriority ?[:=]? ?(?P<level>[^ )\]]*) ?[)\]]?$", _FLAGS)
 _MINIMIZE = re.compile(r"(?:^|(?<=:) ?)minimi[sz]e ", _FLAGS)
 _PRESCRIPTION = re.compile(
@@ -177,7 +178,7 @@ def _read_subject(text: str) -> re.Match[str]:
         )
     if not subject["region"]:
         raise GoalError("no structure is named; a goal reads like 'PTV: D95% >= 50 Gy'")
-    if re.search(r":.*[<>≤≥]", subject["region"]):
+    if _EARLIER_GOAL.search(subject["region"]):
         raise GoalError("write one goal a line")
     return subject
 

@@ -1,9 +1,13 @@
 """Write test files as MATLAB does, and damage them."""
 
+import itertools
+
 import h5py
 import numpy as np
 import scipy.io
 import scipy.sparse
+
+_NUMBERS = itertools.count()  # names for the targets of references
 
 
 def cell(*items, shape=None):
@@ -60,7 +64,7 @@ def _write(parent, name, value):
 
 def _write_references(parent, name, items):
     pool = parent.file["#refs#"]
-    references = [_write(pool, str(len(pool)), item).ref for item in items.T.flat]
+    references = [_write(pool, str(next(_NUMBERS)), item).ref for item in items.T.flat]
     data = np.array(references, dtype=h5py.ref_dtype).reshape(items.T.shape)
     return parent.create_dataset(name, data=data)
 

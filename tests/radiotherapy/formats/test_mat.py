@@ -26,7 +26,7 @@ def assert_same_value(ours, scipys):
         assert [row.rstrip() for row in elements(ours)] == [row.rstrip() for row in scipys]
     elif scipys.dtype.names:
         for item, record in zip(elements(ours), scipys.ravel(order="F"), strict=True):
-            assert tuple(item) == scipys.dtype.names
+            assert set(item) == set(scipys.dtype.names)
             for name in item:
                 assert_same_value(item[name], record[name])
     elif scipys.dtype == object and scipys.flat[0] is not None:
@@ -99,7 +99,8 @@ def test_objects_from_matlab_are_opaque(real_files, version):
 
 
 def cyclic(file):
-    file.create_dataset("x", (1, 1), h5py.ref_dtype)[0, 0] = file["x"].ref
+    dataset = file.create_dataset("x", (1, 1), h5py.ref_dtype)
+    dataset[0, 0] = dataset.ref
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Read NumPy's `.npy` arrays, alone or in an `.npz`: in part, and never a pickle."""
 
 import math
+import os
 import struct
 import zipfile
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ from torchsfp.radiotherapy.size_limits import MAX_ARRAY_BYTES, check_size
 
 NPY_MAGIC = b"\x93NUMPY"
 ZIP_MAGIC = b"PK\x03\x04"
+_END_MARK, _END_RECORD = b"PK\x05\x06", struct.Struct("<4s6xH10x")  # and the count of members
 _CHUNK_BYTES = 1 << 22
 
 
@@ -49,6 +51,7 @@ class Archive:
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file
         self._zip = zipfile.ZipFile(file)
+        _check_directory(self._zip, file)
         self._members: dict[str, zipfile.ZipInfo] = {}
         for member in self._zip.infolist():
             name = member.filename.removesuffix(".npy")
@@ -87,6 +90,17 @@ class Archive:
             for position in range(0, start, step):
                 array.read(min(step, start - position))
             return array.read(stop - start)
+
+
+def _check_directory(archive: zipfile.ZipFile, file: IO[bytes]) -> None:
+    """No checksum covers the directory, so damage to it would hide arrays without a word."""
+    members = archive.infolist()
+    file.seek(-len(archive.comment) - _END_RECORD.size, os.SEEK_END)
+    mark, declared = _END_RECORD.unpack(file.read(_END_RECORD.size))
+    if mark != _END_MARK or declared != min(len(members), 0xFFFF):
+        raise EOFError("its directory is incomplete")
+    for member in members:
+        archive.open(member).close()  # compares the name with the one beside the data
 
 
 def _read_values(file: IO[bytes], dtype: np.dtype, count: int) -> np.ndarray:

@@ -79,7 +79,9 @@ class _Reader:
         return _read(node).ravel()
 
 
-def _sparse(group: h5py.Group) -> Sparse:
+def _sparse(group: h5py.Group) -> Sparse | Opaque:
+    if "data" in group and getattr(_child(group, "data"), "dtype", np.dtype(float)).names:
+        return Opaque("complex")
     starts = _read(_child(group, "jc")).ravel()
     entries = int(starts[-1])
 
