@@ -42,13 +42,17 @@ def run_sweeps(jobs: list[tuple[Sweep, Tensor]]) -> list[Tensor]:
     return ends
 
 
+def row_scales(squared_norms: Tensor, relaxation: float, x: Tensor) -> Tensor:
+    """`relaxation / ‖aᵢ‖²` in the dtype of `x`: zero for an empty row, finite for a faint one."""
+    scales = ratio(torch.full_like(squared_norms, relaxation), squared_norms)
+    return scales.to(x).clamp(max=torch.finfo(x.dtype).max)
+
+
 def _sweep_with_torch(sweep: Sweep, x: Tensor) -> Tensor:
     """The same iterates from a few torch operations a row, none of which waits for the device."""
     height = sweep.matrix.shape[0]
     lower, upper = (b.expand(*x.shape[:-1], height) for b in (sweep.lower, sweep.upper))
-    scales = ratio(torch.full_like(sweep.squared_norms, sweep.relaxation), sweep.squared_norms).to(
-        x
-    )
+    scales = row_scales(sweep.squared_norms, sweep.relaxation, x)
     row = sweep.matrix.row_reader(x.dtype)
     for i in sweep.rows.tolist():
         columns, values = row(i)

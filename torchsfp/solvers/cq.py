@@ -40,5 +40,5 @@ class CQ(Solver):
 
     def _fixed_step(self, point: Evaluation) -> float:
         one_item = point.x if point.x.ndim == 1 else point.x[0]
-        size = float(largest_eigenvalue(Model(point).times, one_item))
+        size = float(largest_eigenvalue(Model(point).times, one_item.double()))
         return self.relaxation / size if size > 0 else 0.0
