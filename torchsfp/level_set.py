@@ -6,7 +6,7 @@ import math
 import os
 import time
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,13 +16,23 @@ from torchsfp.binding import bind
 from torchsfp.callbacks.tensorboard import TensorBoard
 from torchsfp.evaluation import Evaluation
 from torchsfp.inputs import number, whole_number
-from torchsfp.loop import Watcher, solve
+from torchsfp.loop import _DEFAULT_TOL, Watcher, solve
 from torchsfp.problem import Constraint, Problem
 from torchsfp.result import Result, Status
 from torchsfp.sets.boxes import Box
 from torchsfp.solvers.base import Solver
+from torchsfp.solvers.strings import OBJECTIVE_LEVEL
 
 _LARGEST_GROWTH = 2.0**40
+
+
+class _Level(NamedTuple):
+    """One solve, and where the scheme stands after it."""
+
+    result: Result
+    x: Tensor
+    value: Tensor
+    iterations: Any
 
 
 def minimize(
@@ -45,93 +55,115 @@ def minimize(
     """Lower `objective` over the feasible set, by solving with `objective(x) ≤ level` added.
 
     Each level lies `decrement` below the last feasible point's objective, or that share of it if
-    `relative`. The scheme ends at the first level that `solver` cannot reach in `max_iter`
-    iterations. If `adaptive`, the gap doubles while levels are reached and shrinks back to
-    `decrement` after a miss, which takes far fewer levels. `weight` is the level constraint's.
+    `relative`, but at least twice `tol` below. The scheme ends at the first level that `solver`
+    cannot reach in `max_iter` iterations. If `adaptive`, the gap doubles while levels are reached
+    and shrinks back to `decrement` after a miss, which takes far fewer levels. `weight` is the
+    level constraint's.
 
     The result has the last feasible point and its `objective`, or else the first solve's status.
-    Iterations and history cover all levels. Other `options` go to `solve`.
+    Iterations and history cover all levels; the history's `objective` is that of the last
+    feasible point, and NaN before the first. Other `options` go to `solve`.
     """
     if not callable(objective):
         raise TypeError(f"the objective must be a function, not {objective!r:.60}")
     if unusable := {"checkpoint", "differentiable"} & options.keys():
         raise TypeError(f"minimize does not take {', '.join(sorted(unusable))}")
     decrement = number(decrement, "decrement", 0, 1 if relative else math.inf)
+    weight = number(weight, "weight", 0)
     max_levels = whole_number(max_levels, "max_levels", least=1)
+    seconds = math.inf if time_limit is None else number(time_limit, "time_limit", 0, closed=True)
     began = time.perf_counter()
-    deadline = began + (math.inf if time_limit is None else number(time_limit, "time_limit", 0))
     value_at = torch.no_grad()(scalar_function(objective))
     with contextlib.ExitStack() as stack:
-        watchers = list(callbacks)
-        if log_dir is not None:
-            watchers.append(stack.enter_context(TensorBoard(log_dir)))
+        board = None if log_dir is None else stack.enter_context(TensorBoard(log_dir))
+        watchers = list(callbacks) if isinstance(callbacks, Iterable) else [callbacks]
+        watchers += [] if board is None else [board]
 
         def attempt(problem: Problem, x: Any) -> Result:
-            left = max(0.0, deadline - time.perf_counter())
+            left = max(0.0, seconds - (time.perf_counter() - began))
             limits = {"max_iter": max_iter, "time_limit": left, "callbacks": watchers}
             return solve(problem, x, solver, **limits, **options)  # type: ignore[arg-type]
 
-        results = [attempt(problem, x0)]
-        x, value = results[0].x, value_at(results[0].x)
-        going, growth = _has(results[0], Status.FEASIBLE), torch.ones_like(value)
-        if not value[going].isfinite().all():
+        first = attempt(problem, x0)
+        levels = [_Level(first, first.x, value_at(first.x), first.iterations)]
+        going, growth = _has(first, Status.FEASIBLE), torch.ones_like(levels[0].value)
+        if not levels[0].value[going].isfinite().all():
             raise ValueError("the objective is NaN or infinite at the first feasible point")
-        iterations, values, rising = results[0].iterations, [value], going & adaptive
-        while going.any() and len(results) <= max_levels and not _cut_short(results[-1]):
-            gap = growth * decrement * (value.abs() if relative else 1)
-            level = Box(upper=torch.where(going, value - gap, math.inf).unsqueeze(-1))
-            bounded = Constraint(level, objective, weight, name="objective level")
-            results.append(attempt(Problem([*problem.constraints, bounded], problem.domain), x))
-            reached = value_at(results[-1].x)
-            lowered = going & _has(results[-1], Status.FEASIBLE) & (reached < value)
-            iterations = iterations + results[-1].iterations * (going.cpu() if going.ndim else 1)
-            x, value = results[-1].x.where(lowered.unsqueeze(-1), x), reached.where(lowered, value)
-            going, rising = going & (lowered | (growth > 1)), rising & lowered
-            growth = torch.where(rising, 2 * growth, torch.where(lowered, growth, growth / 4))
-            growth = growth.clamp(1, _LARGEST_GROWTH)
-            values.append(value)
-    if _cut_short(results[-1]):
-        ending = f"the search was cut short ({results[-1].message})"
+        tol = _DEFAULT_TOL[first.x.dtype] if options.get("tol") is None else float(options["tol"])
+        rising, cut_short = going & adaptive, _cut_short(first)
+        try:
+            while going.any() and len(levels) <= max_levels and not cut_short:
+                _, x, value, iterations = levels[-1]
+                # A gap within the tolerance, or within rounding, would be met without a step.
+                least_gap = 2 * tol + 4 * torch.finfo(x.dtype).eps * value.abs()
+                gap = growth * least_gap.clamp(min=decrement * (value.abs() if relative else 1))
+                level = Box(upper=torch.where(going, value - gap, math.inf).unsqueeze(-1))
+                bounded = Constraint(level, objective, weight, name=OBJECTIVE_LEVEL)
+                result = attempt(Problem([*problem.constraints, bounded], problem.domain), x)
+                reached = value_at(result.x)
+                lowered = going & _has(result, Status.FEASIBLE) & (reached < value)
+                iterations = iterations + result.iterations * (going.cpu() if going.ndim else 1)
+                x, value = result.x.where(lowered.unsqueeze(-1), x), reached.where(lowered, value)
+                levels.append(_Level(result, x, value, iterations))
+                if board is not None:
+                    board.write("add_scalar", "objective by level", value.max(), len(levels) - 1)
+                going, rising = going & (lowered | (growth > 1)), rising & lowered
+                growth = torch.where(rising, 2 * growth, torch.where(lowered, growth, growth / 4))
+                growth, cut_short = growth.clamp(1, _LARGEST_GROWTH), _cut_short(result)
+        except KeyboardInterrupt:  # between two solves
+            cut_short = Status.INTERRUPTED
+    if cut_short:
+        ending = f"the search was cut short ({cut_short})"
     else:
         ending = "max_levels was reached" if going.any() else "the next level was not reached"
-    result = _combined(problem, x, results, values, ending)
-    return dataclasses.replace(result, iterations=iterations, elapsed=time.perf_counter() - began)
+    return _combined(problem, levels, ending, time.perf_counter() - began)
 
 
-def _has(result: Result, *statuses: Status) -> Tensor:
+def _has(result: Result, status: Status) -> Tensor:
     listed = result.status if isinstance(result.status, list) else [result.status]
-    flags = torch.tensor([status in statuses for status in listed], device=result.x.device)
+    flags = torch.tensor([item is status for item in listed], device=result.x.device)
     return flags.reshape(result.x.shape[:-1])
 
 
-def _cut_short(result: Result) -> bool:
-    return bool(_has(result, Status.INTERRUPTED, Status.TIME_LIMIT).any())
+def _cut_short(result: Result) -> Status | None:
+    endings = (Status.INTERRUPTED, Status.TIME_LIMIT)
+    return next((status for status in endings if _has(result, status).any()), None)
 
 
-def _combined(
-    problem: Problem, x: Tensor, results: list[Result], values: list[Tensor], ending: str
-) -> Result:
-    first = results[0]
+def _combined(problem: Problem, levels: list[_Level], ending: str, elapsed: float) -> Result:
+    first, (_, x, value, iterations) = levels[0].result, levels[-1]
     with torch.no_grad():
         point = Evaluation(bind(problem, x), x)
-        numbers: dict[str, Any] = {
-            "proximity": point.proximity,
-            "violation": torch.stack(point.distances).amax(0),
-            "objective": values[-1],
-        }
-    history = {}
-    if first.history:
-        shared = [name for name in first.history if all(name in r.history for r in results)]
-        history = {name: torch.cat([r.history[name] for r in results]) for name in shared}
-        history["time"] = torch.cat(
-            [r.history["time"].diff(prepend=0 * r.history["time"][:1]) for r in results]
-        ).cumsum(0)
-        lengths = torch.tensor([len(r.history["time"]) for r in results], device="cpu")
-        history["objective"] = torch.stack(values).double().cpu().repeat_interleave(lengths, 0)
-    message = first.message
+        violation = torch.stack(point.distances).amax(0)
+        numbers = {"proximity": point.proximity, "violation": violation, "objective": value}
+    fields: dict[str, Any] = {**numbers, "iterations": iterations, "elapsed": elapsed}
     if x.ndim == 1:
-        numbers = {name: value.item() for name, value in numbers.items()}
-        if first.status is Status.FEASIBLE:
-            levels = f"{len(results) - 1} levels"
-            message = f"feasible: objective {numbers['objective']:.6g} after {levels}; {ending}"
-    return dataclasses.replace(first, x=x, history=history, message=message, **numbers)
+        fields.update({name: tensor.item() for name, tensor in numbers.items()})
+    if x.ndim == 2:
+        fields["message"] = f"{first.message}; {ending}"
+    elif first.status is Status.FEASIBLE:
+        tried = f"{len(levels) - 1} levels and {iterations} iterations"
+        fields["message"] = f"feasible: objective {fields['objective']:.6g} after {tried}; {ending}"
+    history = _history(levels) if first.history else {}
+    return dataclasses.replace(first, x=x, history=history, **fields)
+
+
+def _history(levels: list[_Level]) -> dict[str, Tensor]:
+    """One row for the start and one for each iteration. What a level has not logged is 0."""
+    names = dict.fromkeys(name for level in levels for name in level.result.history)
+    was_feasible = _has(levels[0].result, Status.FEASIBLE).cpu()
+    parts: list[dict[str, Tensor]] = []
+    clock, best = 0.0, torch.full_like(was_feasible, math.nan, dtype=torch.float64)
+    for level in levels:
+        logged = level.result.history
+        blank = torch.zeros_like(logged["proximity"])
+        part = {name: logged.get(name, blank) for name in names}
+        part["time"] = logged["time"] + clock
+        clock = float(part["time"][-1])
+        # A level's point counts from the iteration that found it.
+        rows = torch.arange(len(blank), device="cpu").reshape(-1, *[1] * (blank.ndim - 1))
+        value = level.value.cpu().double().where(was_feasible, math.nan)
+        part["objective"] = torch.where(rows >= level.result.iterations, value, best)
+        best = value
+        parts.append({name: column[1:] for name, column in part.items()} if parts else part)
+    return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}

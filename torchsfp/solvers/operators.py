@@ -10,9 +10,17 @@ from torchsfp.linalg.vectors import dot, ratio
 from torchsfp.maps.jacobians import FunctionMap, MatrixMap
 
 
-def linearized_projection(residual: Tensor, pulled: Tensor) -> Tensor:
-    """The step that would remove `residual`, given `pulled = Jᵀ residual`, were the map linear."""
-    return pulled * -ratio(dot(residual, residual), dot(pulled, pulled)).unsqueeze(-1)
+def subgradient_step(
+    residual: Tensor, adjoint: Callable[[Tensor], Tensor]
+) -> tuple[Tensor, Tensor]:
+    """`−g ∇g / ‖∇g‖²` for the distance `g = ‖residual‖`, and whether `∇g = 0` although `g > 0`."""
+    # The square of Jᵀ residual would underflow for a residual that float32 still holds well.
+    size = residual.abs().amax(-1, keepdim=True)
+    direction = ratio(residual, size)
+    slope = adjoint(direction)
+    steepness = dot(slope, slope)
+    step = slope * -ratio(dot(residual, direction), steepness).unsqueeze(-1)
+    return step, (size.squeeze(-1) > 0) & (steepness == 0)
 
 
 def step_towards(
@@ -22,9 +30,9 @@ def step_towards(
     source = problem.maps[term.source]
     image, jacobian = source.linearize(x)
     residual = image - project(image)
-    pulled = jacobian.adjoint(residual)
     if isinstance(source, FunctionMap):
-        return linearized_projection(residual, pulled)
+        return subgradient_step(residual, jacobian.adjoint)[0]
+    pulled = jacobian.adjoint(residual)
     if isinstance(source, MatrixMap):
         size = problem.remember(("norm", term.source), lambda: squared_norm(source.matrix))
         return pulled * (-1 / size if size else 0.0)

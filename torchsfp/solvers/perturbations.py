@@ -10,10 +10,11 @@ from torchsfp.linalg.vectors import add_scaled, dot, norm, ratio
 
 @dataclass(frozen=True)
 class Perturbation:
-    """Fires when two successive steps nearly oppose each other, and not twice running.
+    """Fires when two successive steps nearly oppose each other.
 
     That is when their cosine plus 1 lies in `window`, the ε_min and ε_max of (3.13). An outer
-    perturbation takes the place of the step; an `inner` one moves the point that it starts from.
+    perturbation takes the place of the step, but never twice running; an `inner` one moves the
+    point that the step starts from.
     """
 
     step: float = 1.0
@@ -24,12 +25,17 @@ class Perturbation:
     def __post_init__(self) -> None:
         name = type(self).__name__
         number(self.step, f"{name}: step", 0)
-        low, high = self.window
-        number(high, f"{name}: the window's end", number(low, f"{name}: the window's start", 0), 2)
+        if not isinstance(self.window, tuple | list) or len(self.window) != 2:
+            raise TypeError(f"{name}: window must be two numbers, not {self.window!r:.60}")
+        low = number(self.window[0], f"{name}: the window's start", 0, 1)
+        number(self.window[1], f"{name}: the window's end", low, 1)
 
     def zigzags(self, previous: Tensor, current: Tensor) -> Tensor:
-        closeness = 1 + dot(_unit(previous), _unit(current))
-        return (closeness >= self.window[0]) & (closeness <= self.window[1])
+        # This equals 1 + cosine, but does not drown in rounding when the steps are opposite.
+        across = _unit(previous) + _unit(current)
+        closeness = dot(across, across) / 2
+        opposed = dot(previous, current) < 0
+        return opposed & (closeness >= self.window[0]) & (closeness <= self.window[1])
 
     def vector(self, previous: Tensor, current: Tensor) -> Tensor:
         raise NotImplementedError
@@ -43,7 +49,7 @@ class HeavyBall(Perturbation):
 
 
 class SurrogateConstraint(Perturbation):
-    """To where the planes behind the last two steps meet, times `step`."""
+    """`step · λˢᶜ dˢᶜ` (3.18, 3.19): to where the planes behind the last two steps meet."""
 
     def vector(self, previous: Tensor, current: Tensor) -> Tensor:
         back = _unit(previous)

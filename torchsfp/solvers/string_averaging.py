@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import numbers
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -13,13 +14,12 @@ from torchsfp.batching import ForEachItem
 from torchsfp.binding import BoundProblem
 from torchsfp.evaluation import Evaluation, total
 from torchsfp.inputs import number, one_of, whole_number
-from torchsfp.linalg.sweeps import Sweep, run_sweeps
-from torchsfp.linalg.vectors import ratio
+from torchsfp.linalg.sweeps import Sweep, row_scales, run_sweeps
 from torchsfp.maps.jacobians import MatrixMap
 from torchsfp.sets.boxes import Intervals
 from torchsfp.solvers.base import Solver, State
 from torchsfp.solvers.operators import squared_row_norms, step_towards
-from torchsfp.solvers.strings import Catalogue, Link, in_blocks, read_weights
+from torchsfp.solvers.strings import Catalogue, Link, as_lists, in_blocks, read_weights
 
 Key = int | str
 Move = Sweep | Callable[[Tensor], Tensor]
@@ -35,6 +35,7 @@ class StringAveraging(Solver):
     strings: "sequential", "simultaneous", "random" (a new order each iteration, from `seed`); a
         number of strings that share out the rows; a list of strings, each a list of constraints
         and `(constraint, rows)` pairs; or a function from the iteration to such a list.
+        Under `minimize`, each of these strings ends with the objective's level.
     weights: one for each string, adding up to 1, or a function from the iteration to them.
     relaxation: λ in (0, 2); a dict of them by constraint; or a function of the iteration and
         the constraint.
@@ -56,14 +57,19 @@ class StringAveraging(Solver):
     ) -> None:
         if isinstance(strings, str):
             one_of(strings, "StringAveraging: strings", ["sequential", "simultaneous", "random"])
-        elif isinstance(strings, int):
-            whole_number(strings, "StringAveraging: strings", least=1)
+        elif isinstance(strings, numbers.Number):
+            strings = whole_number(strings, "StringAveraging: strings", least=1)
+        elif not callable(strings):
+            strings = as_lists(strings)
         if not callable(relaxation):
             for value in relaxation.values() if isinstance(relaxation, Mapping) else [relaxation]:
                 _checked(value)
         self.strings, self.weights, self.relaxation = strings, weights, relaxation
         self.block_size = whole_number(block_size, "StringAveraging: block_size", least=1)
-        self.operators = dict(operators or {})
+        operators = {} if operators is None else operators
+        if not isinstance(operators, Mapping) or not all(map(callable, operators.values())):
+            raise TypeError("StringAveraging: operators must be a dict of functions by constraint")
+        self.operators = dict(operators)
         self.seed = whole_number(seed, "StringAveraging: seed", least=0)
 
     def init(self, point: Evaluation) -> State:
@@ -104,7 +110,7 @@ class StringAveraging(Solver):
         self, point: Evaluation, iteration: int
     ) -> tuple[list[list[Move]], list[float]]:
         problem = point.problem
-        operators = {problem.find(key): ForEachItem(own) for key, own in self.operators.items()}
+        operators = {problem.find(key): own for key, own in self.operators.items()}
         catalogue = Catalogue(problem, set(operators))
         weights = self.weights(iteration) if callable(self.weights) else self.weights
         if self.strings == "simultaneous":
@@ -143,6 +149,18 @@ def _checked(relaxation: float) -> float:
     return number(relaxation, "StringAveraging: relaxation", 0, 2)
 
 
+def _own_operator(operator: Callable[[Tensor], Tensor], label: str) -> ForEachItem:
+    def checked(image: Tensor) -> Tensor:
+        moved = operator(image.clone())  # it may work in place
+        if not isinstance(moved, Tensor) or moved.shape != image.shape:
+            raise ValueError(
+                f"{label}: its operator must return a tensor of shape {tuple(image.shape)}"
+            )
+        return moved.to(image.dtype)
+
+    return ForEachItem(checked)
+
+
 def _move(
     point: Evaluation, link: Link, relaxation: float, operator: Callable[[Tensor], Tensor] | None
 ) -> Move:
@@ -150,7 +168,7 @@ def _move(
     term = problem.terms[link.term]
     source = problem.maps[term.source]
     if link.rows is None:
-        project = operator or term.project
+        project = term.project if operator is None else _own_operator(operator, term.label)
         return lambda x: torch.add(x, step_towards(problem, term, x, project), alpha=relaxation)
     assert isinstance(source, MatrixMap)
     assert isinstance(term.set, Intervals)
@@ -159,8 +177,9 @@ def _move(
         return Sweep(matrix, link.rows, norms, *term.set._bounds(point.x), relaxation)
     index = torch.from_numpy(link.rows).to(point.x.device)
     slabs = term.set._rows(index, matrix.shape[0])
-    scales = ratio(norms.new_tensor(relaxation / len(index)), norms[index]).to(point.x)
-    block = matrix if np.array_equal(link.rows, range(matrix.shape[0])) else matrix.rows(index)
+    scales = row_scales(norms[index], relaxation / len(index), point.x)
+    is_whole = len(index) == matrix.shape[0] and (np.diff(link.rows) == 1).all()
+    block = matrix if is_whole else matrix.rows(index)
 
     def average_projection(x: Tensor) -> Tensor:
         image = block.product(x)

@@ -1,6 +1,6 @@
 """The strings that `StringAveraging` follows: reading users' own, and making the usual ones."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,9 @@ from torchsfp.inputs import as_indices, number
 from torchsfp.linalg.matrix import even_ranges
 from torchsfp.maps.jacobians import MatrixMap
 from torchsfp.sets.boxes import Intervals
+
+# The name of the constraint that `minimize` adds, which strings for the user's problem lack.
+OBJECTIVE_LEVEL = "objective level"
 
 
 @dataclass(eq=False)
@@ -64,11 +67,8 @@ class Catalogue:
 
     def read(self, strings: Any) -> list[list[Link]]:
         """A user's strings. Together they must be fit: no constraint and no row left out."""
-        if not isinstance(strings, list | tuple) or not all(
-            isinstance(string, list | tuple | range) and len(string) for string in strings
-        ):
-            raise TypeError("strings must be a list of non-empty lists of constraints")
-        read = [[self._link(item) for item in string] for string in strings]
+        level = [k for k in self.links if self.problem.terms[k.term].name == OBJECTIVE_LEVEL]
+        read = [[*map(self._link, string), *level] for string in as_lists(strings)]
         found: list[list[Link]] = [[] for _ in self.links]
         for link in (link for string in read for link in string):
             found[link.term].append(link)
@@ -100,6 +100,18 @@ class Catalogue:
         return Link(whole.term, rows)
 
 
+def as_lists(strings: Any) -> list[list[Any]]:
+    """A user's strings as plain lists; they may come as ranges or arrays of positions."""
+
+    def as_list(items: Any) -> list[Any]:
+        items = items.tolist() if hasattr(items, "tolist") else items
+        if not isinstance(items, list | tuple | range) or not items:
+            raise TypeError("strings must be a list of non-empty lists of constraints")
+        return list(items)
+
+    return [as_list(string) for string in as_list(strings)]
+
+
 def in_blocks(string: list[Link], size: int) -> list[Link]:
     """The string with each run of `size` rows projected together."""
     blocks = []
@@ -115,6 +127,8 @@ def in_blocks(string: list[Link], size: int) -> list[Link]:
 def read_weights(weights: Sequence[float] | None, count: int) -> list[float]:
     if weights is None:
         return [1 / count] * count
+    if not isinstance(weights, Iterable):
+        raise TypeError(f"weights must hold one number for each string, not {weights!r:.60}")
     values = [number(weight, "a string's weight", 0) for weight in weights]
     if len(values) != count:
         raise ValueError(f"there are {count} strings but {len(values)} weights")

@@ -5,11 +5,11 @@ from torch import Tensor
 
 from torchsfp.evaluation import Evaluation, total
 from torchsfp.inputs import number, one_of
-from torchsfp.linalg.vectors import dot, ratio
+from torchsfp.linalg.vectors import ratio
 from torchsfp.maps.jacobians import MatrixMap
 from torchsfp.sets.boxes import Intervals
 from torchsfp.solvers.base import Solver, State
-from torchsfp.solvers.operators import linearized_projection, squared_row_norms
+from torchsfp.solvers.operators import squared_row_norms, subgradient_step
 from torchsfp.solvers.perturbations import Perturbation
 
 
@@ -19,9 +19,9 @@ class SubgradientProjection(Solver):
     Each component of a map under a `Box` or `Point` is one inequality; under another set, `g` is
     the distance to it. "cyclic" control takes the next violated inequality in each iteration, and
     "simultaneous" control averages over all violated ones. Constraint weights play no part.
+    With a `perturbation`, the history's `perturbed` is 1 for the iterations in which it fired.
     """
 
-    patience = 50
     stuck_reason = "a violated constraint has a zero subgradient; if it is convex, it cannot be met"
 
     def __init__(
@@ -37,6 +37,12 @@ class SubgradientProjection(Solver):
             raise TypeError(f"{name}: perturbation must be HeavyBall or SurrogateConstraint")
         self.perturbation = perturbation
 
+    @property
+    def patience(self) -> int:  # type: ignore[override]
+        # One inequality at a time lowers the proximity only now and then. Both numbers have many
+        # divisors, so that an orbit of a short period is seen to return to where it was.
+        return 240 if self.control == "cyclic" else 60
+
     def init(self, point: Evaluation) -> State:
         point.problem.require_euclidean(self)
         cursor = torch.zeros_like(point.proximity, dtype=torch.long)
@@ -50,7 +56,8 @@ class SubgradientProjection(Solver):
         if perturbation is None:
             return State(point.at(point.x + move), {**memory, "cursor": cursor}, stuck=stuck)
         zigzag = perturbation.zigzags(memory["previous"], step)
-        fires = zigzag & ~memory["zigzag"]
+        # An outer perturbation has taken a step's place, so a plain step must follow it (3.5).
+        fires = zigzag if perturbation.inner else zigzag & ~memory["zigzag"]
         jump = torch.where(fires.unsqueeze(-1), perturbation.vector(memory["previous"], step), 0.0)
         if not perturbation.inner:
             move = torch.where(fires.unsqueeze(-1), jump, move)
@@ -85,9 +92,11 @@ def _next_violated(point: Evaluation, cursor: Tensor) -> tuple[Tensor, Tensor, T
     chosen = wait.argmin(-1, keepdim=True)
     masks = (positions == chosen).split([flag.shape[-1] for flag in flags], -1)
     residuals = [mask * residual for mask, residual in zip(masks, point.residuals, strict=True)]
-    pulled = point.pull_back(point.by_map(residuals))
-    stuck = violated.any(-1) & (dot(pulled, pulled) == 0)
-    return linearized_projection(torch.cat(residuals, -1), pulled), chosen.squeeze(-1) + 1, stuck
+    lengths = [residual.shape[-1] for residual in residuals]
+    step, stuck = subgradient_step(
+        torch.cat(residuals, -1), lambda y: point.pull_back(point.by_map([*y.split(lengths, -1)]))
+    )
+    return step, chosen.squeeze(-1) + 1, stuck
 
 
 def _all_violated(point: Evaluation) -> tuple[Tensor, Tensor]:
@@ -106,8 +115,8 @@ def _all_violated(point: Evaluation) -> tuple[Tensor, Tensor]:
             violated.append((residual != 0).sum(-1))
             flat.append(((residual != 0) & (norms == 0)).sum(-1))
         else:
-            pulled = jacobian.adjoint(residual)
-            steps.append(linearized_projection(residual, pulled))
+            step, stuck = subgradient_step(residual, jacobian.adjoint)
+            steps.append(step)
             violated.append((residual != 0).any(-1).long())
-            flat.append(violated[-1] * (dot(pulled, pulled) == 0))
+            flat.append(stuck.long())
     return total(steps) / total(violated).clamp(min=1).unsqueeze(-1), total(flat) > 0
