@@ -24,10 +24,16 @@ class Divergence(Parameterized):
     def forward(self, v: Tensor, u: Tensor) -> Tensor:
         v, u = (t if isinstance(t, Tensor) else as_real(t, "a divergence's input") for t in (v, u))
         dtype = torch.promote_types(v.dtype, u.dtype)
-        return self._value(*torch.broadcast_tensors(v.to(dtype), u.to(dtype)))
+        v, u = torch.broadcast_tensors(v.to(dtype), u.to(dtype))
+        self._check_shape(u)
+        return self._value(v, u)
 
     def project(self, set: Set, u: Tensor) -> Tensor:
-        """The point `v` of the set where `D(v, u)` is least; NaN if the domain holds none."""
+        """The point `v` of the set where `D(v, u)` is least.
+
+        If the domain holds no point of the set, `D` is infinite at the answer, which may be NaN.
+        """
+        u = u if isinstance(u, Tensor) else as_real(u, "the point to project")
         self._check_pairing(set)
         if self._is_euclidean:
             return set.project(u)

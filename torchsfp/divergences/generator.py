@@ -32,7 +32,14 @@ class BregmanDivergence(Divergence):
 
     def _terms(self, u: Tensor) -> Tensor:
         """`φ(u)` as a vector of terms to be summed."""
-        return ForEachItem(lambda item: self.generator(item).reshape(-1))(u)
+        return ForEachItem(self._terms_of_one)(u)
+
+    def _terms_of_one(self, u: Tensor) -> Tensor:
+        terms = self.generator(u)
+        if not isinstance(terms, Tensor):
+            kind = type(terms).__name__
+            raise TypeError(f"BregmanDivergence: the generator must return a tensor, not a {kind}")
+        return terms.reshape(-1)
 
     def _derivatives(self, u: Tensor) -> tuple[Tensor, Tensor, Callable[[Tensor], Tensor]]:
         """The terms of `φ`, its gradient, and the product with its Hessian."""
@@ -47,9 +54,8 @@ class BregmanDivergence(Divergence):
             raise ValueError("BregmanDivergence: autograd finds no curvature in the generator")
 
         def hessian_times(v: Tensor) -> Tensor:
-            return torch.autograd.grad(slope, point, v, retain_graph=True, create_graph=recording)[
-                0
-            ]
+            bend = torch.autograd.grad(slope, point, v, retain_graph=True, create_graph=recording)
+            return bend[0]
 
         return terms, slope if recording else slope.detach(), hessian_times
 
@@ -92,7 +98,11 @@ class BregmanDivergence(Divergence):
     def _inverse_mirror(self, slope: Tensor, start: Tensor) -> Tensor:
         """Newton's method on `∇φ(v) = slope`, with steps halved until the error shrinks."""
         eps = torch.finfo(start.dtype).eps
-        v, error = start, self._mirror(start) - slope
+        # An entry whose slope is not finite lies on the edge of the domain, and stays there.
+        inner = slope.isfinite()
+        slope = slope.where(inner, 0.0)
+        v, error = start, self._mirror(start).where(inner, 0.0) - slope
+        scale, share = norm(slope) + norm(error + slope), start.new_ones(())
         for _ in range(_NEWTON_STEPS):
             curvature = self._curvature(v)
 
@@ -101,21 +111,26 @@ class BregmanDivergence(Divergence):
 
             step = curvature.solve(error)
             step = step.where(step.isfinite(), error)
-            going = size(step) > 4 * eps * size(v)
-            going = going & (size(error) > 4 * eps * size(slope))
+            going = (size(step) > 4 * eps * size(v)) & (size(error) > 4 * eps * size(slope))
             improved = torch.zeros_like(going)
+            # Near the domain's edge each step must be cut about as much as the one before.
+            share = (2 * share).clamp(max=1)
+            share = share.amin(-1, keepdim=True) if curvature.full and share.ndim else share
             for _ in range(_HALVINGS):
                 if not going.any():
                     break
-                trial = torch.where(going, v - step, v)
+                trial = torch.where(going, v - share * step, v)
                 terms, mirrored, _ = self._derivatives(trial)
-                inside = terms.isfinite()
+                left, inside = mirrored.where(inner, 0.0) - slope, terms.isfinite()
                 inside = inside if terms.shape == going.shape else inside.all(-1, keepdim=True)
-                better = going & inside & (size(mirrored - slope) < size(error))
-                v, error = trial.where(better, v), (mirrored - slope).where(better, error)
-                step, improved = step / 2, improved | better
-                going = going & ~better & (size(step) > eps * size(v))
+                better = going & inside & (size(left) < size(error))
+                v, error, improved = (
+                    trial.where(better, v),
+                    left.where(better, error),
+                    improved | better,
+                )
+                going = going & ~better & (share * size(step) > 2 * eps * size(v))
+                share = torch.where(going, share / 2, share)
             if not improved.any():
                 break
-        solved = norm(error) <= eps**0.5 * (norm(slope) + norm(self._mirror(start)))
-        return v.where(solved.unsqueeze(-1), math.nan)
+        return v.where((norm(error) <= eps**0.5 * scale).unsqueeze(-1), math.nan)

@@ -23,18 +23,27 @@ class Mahalanobis(Divergence):
         self._hold("matrix", matrix, 2)
         values = self.matrix.detach()
         if values.ndim == 1:
-            self._separable = True
             definite = bool((values > 0).all())
         elif values.ndim == 2 and values.shape[0] == values.shape[1]:
             slack = torch.finfo(values.dtype).eps ** 0.5 * float(values.abs().max())
             if (values - values.T).abs().max() > slack:
                 raise ValueError("Mahalanobis: the matrix is not symmetric")
             definite = not torch.linalg.cholesky_ex(values).info
-            self._separable = torch.equal(values, torch.diag(values.diagonal()))
         else:
             raise ValueError(f"Mahalanobis needs a square matrix, not shape {tuple(values.shape)}")
         if not definite:
             raise ValueError("Mahalanobis: the matrix is not positive definite")
+
+    @property
+    def _separable(self) -> bool:
+        """Not fixed at construction: training or `load_state_dict` may change the matrix."""
+        return self.matrix.ndim == 1 or torch.equal(self.matrix, self.matrix.diagonal().diag())
+
+    def _like(self, x: Tensor) -> "Mahalanobis":
+        other = super()._like(x)
+        if other.matrix.ndim == 2 and other._separable:
+            vars(other)["matrix"] = other.matrix.diagonal()
+        return other
 
     def _check_pairing(self, set: Set) -> None:
         super()._check_pairing(set)
@@ -56,7 +65,4 @@ class Mahalanobis(Divergence):
         return self._curvature(start).solve(slope)
 
     def _curvature(self, u: Tensor) -> Curvature:
-        matrix = self.matrix.to(u)
-        if self._separable and matrix.ndim == 2:
-            matrix = matrix.diagonal()
-        return Curvature(matrix, full=matrix.ndim == 2)
+        return Curvature(self.matrix.to(u), full=self.matrix.ndim == 2)

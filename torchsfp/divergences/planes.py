@@ -46,7 +46,8 @@ def _find_multiplier(
     low = multiplier = torch.zeros_like(excess)
     high = torch.full_like(excess, math.inf)
     trust_newton = going
-    going = going & ~slope.isnan().any(-1)
+    going = going & divergence._value(u, u).isfinite()
+    crossed = torch.zeros_like(going)
     for _ in range(_MAX_STEPS):
         scale = dot(normal.abs(), v.abs()) + offset.abs()
         going = going & (excess.abs() > 4 * eps * scale) & (low < (1 - 4 * eps) * high)
@@ -64,6 +65,10 @@ def _find_multiplier(
         usable = going & left.isfinite()
         low = torch.where(usable & (left > 0), trial, low)
         high = torch.where(going & ~(usable & (left > 0)), trial, high)
+        crossed = crossed | (usable & (left <= 0))
+        # Where v has come to rest against the edge of the domain, the plane lies beyond it.
+        resting = ((left - excess).abs() <= eps * scale) & (moved.abs() <= 2 * v.abs()).all(-1)
+        going = going & ~(usable & resting & high.isfinite() & ~crossed)
         trust_newton = ~use_newton | (left.abs() < 0.5 * excess.abs())
         v = torch.where(usable.unsqueeze(-1), moved, v)
         multiplier, excess = torch.where(usable, trial, multiplier), left.where(usable, excess)
