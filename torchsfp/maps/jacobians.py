@@ -161,6 +161,7 @@ class RecordedJacobian:
             else:
                 gap = ratio((dot(pushed, y) - dot(x, pulled)).abs(), norm(pushed) + norm(pulled))
                 wrong = gap > torch.finfo(x.dtype).eps ** 0.4
+                wrong |= pushed.isnan().any(-1) & pulled.isfinite().all(-1)
                 self._source.differentiates_twice = not wrong.any()
         return self._source.differentiates_twice
 

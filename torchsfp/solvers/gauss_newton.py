@@ -131,20 +131,30 @@ class Woodbury(Factored):
             diagonal = self.diagonal + jitter(point.x.dtype) * trace / max(1, self.rows.shape[-2])
             if damping is not None:
                 diagonal = diagonal + damping.unsqueeze(-1) * trace / self.rows.shape[-1]
-            self._inverse = ratio(torch.ones_like(diagonal), diagonal) * (
-                1 if free is None else free
-            )
+            self._damped = diagonal
+            self._is_delicate = bool((diagonal < 1e-6 * trace).any())
+            inverse = ratio(torch.ones_like(diagonal), diagonal)
+            self._inverse = inverse if free is None else inverse * free
             inner = (self.rows * self._inverse.unsqueeze(-2)) @ self.rows.mT
             self._factor = damped_cholesky(inner, inner.new_ones(inner.shape[:-1]))
-        assert self._factor is not None
         forces, x = point.forces, point.x
         own = total(
             [torch.zeros_like(x), *(f for k, f in enumerate(forces) if k not in self.mapped)]
         )
         residuals = [point.curvatures[k].root_solve(forces[k]) for k in self.mapped]
         residual = torch.cat([x[..., :0], *residuals], -1).double()
+        step = self._apply(own, residual)
+        if self._is_delicate:
+            # A tiny D magnifies the rounding error of residuals that no step can remove.
+            unmet = times(self.rows.mT, residual - times(self.rows, step))
+            step = step + self._apply(own - self._damped * step + unmet, 0.0)
+        return step.to(x.dtype)
+
+    def _apply(self, own: Tensor, residual: Tensor | float) -> Tensor:
+        """`H⁻¹ (own + Zᵀ residual)`."""
+        assert self._factor is not None
         multiplier = cholesky_solve(self._factor, residual - times(self.rows, self._inverse * own))
-        return (self._inverse * (own + times(self.rows.mT, multiplier))).to(x.dtype)
+        return self._inverse * (own + times(self.rows.mT, multiplier))
 
 
 MODELS = {"direct": Direct, "woodbury": Woodbury, "cg": Iterative}
