@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsfp.inputs import as_indices, number
+from torchsfp.inputs import as_indices, as_tensor, number
 from torchsfp.maps.linear import Linear
 
 
@@ -30,7 +30,8 @@ class RegionSoftmax(nn.Module):
     ) -> None:
         super().__init__()
         indices = [as_indices(rows, f"RegionSoftmax: region {k}") for k, rows in enumerate(regions)]
-        flags = [minimum] * len(indices) if isinstance(minimum, bool) else list(minimum)
+        given = as_tensor(minimum, "RegionSoftmax: minimum")
+        flags = given.flatten().tolist() if given.ndim else [bool(given)] * len(indices)
         if not indices or not all(len(rows) for rows in indices):
             raise ValueError("RegionSoftmax needs at least one region, and none may be empty")
         if len(flags) != len(indices):
@@ -61,10 +62,12 @@ class RegionSoftmax(nn.Module):
             self._check_length(x.shape[-1])
         y = x if self.linear is None else self.linear(x)
         regions = y.index_select(-1, self.rows.to(y.device)).split(self._sizes, -1)
+        # A larger γ changes no digit, but it or its reciprocal could leave the dtype's range.
+        gamma = min(self.gamma, torch.finfo(y.dtype).max ** 0.5)
         extremes = []
         for sign, values in zip(self._signs, regions, strict=True):
             # Shifting first keeps γ y finite, however large γ is.
             peak = (sign * values).detach().amax(-1, keepdim=True)
-            excess = torch.logsumexp(self.gamma * (sign * values - peak), -1, keepdim=True)
-            extremes.append(sign * (peak + excess / self.gamma))
+            excess = torch.logsumexp(gamma * (sign * values - peak), -1, keepdim=True)
+            extremes.append(sign * (peak + excess / gamma))
         return torch.cat(extremes, -1)
