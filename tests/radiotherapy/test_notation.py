@@ -80,6 +80,7 @@ def test_a_structures_own_prescription_comes_first():
         ("PTV: gEUD(0) <= 50 Gy", "exponent"),
         ("D95% >= 50 Gy", "no structure"),
         ("PTV: Min > 1 Gy; Core: Max < 1 Gy", "one goal a line"),
+        ("PTV Min > 1 Gy Core Max < 1 Gy", "one goal a line"),
         ("PTV: Min > 1 Gy, priority 0", "whole number from 1"),
         ("minimize Core: D5%", "only Mean, Max and gEUD"),
         ("minimize Core: Mean < 5 Gy", "no limit"),

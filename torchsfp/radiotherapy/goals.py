@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from fractions import Fraction
 from typing import Literal
@@ -11,6 +11,7 @@ from typing import Literal
 import numpy as np
 
 from torchsfp.radiotherapy.case import Case
+from torchsfp.radiotherapy.regions import readable
 
 DOSE_AT_VOLUME = ("D", "DC")
 VOLUME_AT_DOSE = ("V", "CV")
@@ -73,10 +74,11 @@ class Goal:
     def resolve(self, case: Case) -> Criterion:
         """Reduce the goal to a condition on the doses of its voxels."""
         voxels = _voxels_of(self, case)
+        goal = replace(self, region=readable(self.region, case.structures))
         dose = float(Fraction(self.dose.number) * self._gray_per_unit())
         upper, strict = self.sign.startswith("<"), not self.sign.endswith("=")
         if self.metric in ("Mean", "gEUD"):
-            return Criterion(self, voxels, _KINDS[self.metric], upper, strict, dose)
+            return Criterion(goal, voxels, _KINDS[self.metric], upper, strict, dose)
 
         count = len(voxels)
         per_unit = self._voxels_per_unit(case, count)
@@ -95,7 +97,7 @@ class Goal:
             raise _error(self, f"the volume is out of reach: all of {self.region!r} is {size}")
         percent = min(100.0, float(100 * volume / count))
         return Criterion(
-            self,
+            goal,
             voxels,
             "rank",
             upper,
@@ -139,7 +141,9 @@ class Objective:
 
     def resolve(self, case: Case) -> Cost:
         exponent = None if self.exponent is None else float(self.exponent)
-        return Cost(self.text, self.region, _voxels_of(self, case), _KINDS[self.metric], exponent)
+        voxels = _voxels_of(self, case)
+        named = replace(self, region=readable(self.region, case.structures))
+        return Cost(named.text, named.region, voxels, _KINDS[self.metric], exponent)
 
 
 @dataclass(frozen=True)

@@ -71,8 +71,8 @@ def parse_goals(text: str, *, prescription: float | None = None) -> list[Goal | 
     return parse_lines(numbered_lines(text), prescription)
 
 
-def numbered_lines(text: str) -> list[tuple[str, str]]:
-    return [(f"line {number}", line) for number, line in enumerate(text.splitlines(), start=1)]
+def numbered_lines(text: str, place: str = "line") -> list[tuple[str, str]]:
+    return [(f"{place} {number}", line) for number, line in enumerate(text.splitlines(), start=1)]
 
 
 def parse_lines(

@@ -13,7 +13,7 @@ _MINUS = re.compile(r"\s+[-–—−]\s+")
 _NAMES_LISTED = 12
 _WINDOWS_1252 = {byte: bytes([byte]).decode("cp1252", "ignore") or byte for byte in range(128, 160)}
 _CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp850", "mac_roman"]
-_CODE_PAGES += ["cp932", "gbk", "cp949", "cp950"]
+_CODE_PAGES += ["cp932", "gbk", "cp949", "cp950", "utf-8"]
 
 
 def region_voxels(structures: Mapping[str, np.ndarray], expression: str) -> np.ndarray:
@@ -23,6 +23,12 @@ def region_voxels(structures: Mapping[str, np.ndarray], expression: str) -> np.n
     for name in subtracted:
         voxels = voxels[~np.isin(voxels, structures[name], assume_unique=True)]
     return voxels
+
+
+def readable(expression: str, names: Collection[str]) -> str:
+    """The expression as typed, or in the case's own spelling if a code page has garbled it."""
+    spelt = " - ".join(_names_in(expression, names))
+    return expression if fold(spelt) == fold(expression) else spelt
 
 
 def terms(expression: str) -> list[str]:

@@ -1,6 +1,8 @@
 import numpy as np
 import openpyxl
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from tests.radiotherapy.formats.support import damaged_copies
 from torchsfp.radiotherapy.case import Case
@@ -44,7 +46,38 @@ def test_encodings(load, encoding, newline):
 )
 def test_a_name_in_another_code_page_finds_its_structure(load, name, encoding):
     (goal,) = load(f"{name}: Max < 5 Gy", encoding)
-    assert goal.resolve(Case(np.eye(2), {"Pluco": [0], name: [1]})).voxels.tolist() == [1]
+    criterion = goal.resolve(Case(np.eye(2), {"Pluco": [0], name: [1]}))
+    assert (criterion.voxels.tolist(), criterion.text) == ([1], f"{name}: Max < 5 Gy")
+
+
+def test_a_stray_byte_does_not_hide_a_structure(tmp_path):
+    (tmp_path / "goals").write_bytes("minimize Płuco: Mean # ".encode() + b"\xe9")
+    (objective,) = load_goals(tmp_path / "goals")
+    assert objective.resolve(Case(np.eye(2), {"Płuco": [1]})).text == "minimize Płuco: Mean"
+
+
+@pytest.mark.parametrize("limit", ["4\u00a0500", "4'500", "4,500.0", "4.500,0"])
+def test_thousands_separators_that_leave_no_doubt(load, limit):
+    (goal,) = load(f"Structure;Metric;Sign;Limit (cGy)\nCord;Max;<;{limit}")
+    assert goal.limit.number == 4500
+
+
+CELLS = [*HEADER, "Goal", "Priority", "Rx", "PTV", "D95%", "Max < 5 Gy", ">=", "50,4", "Gy", "#"]
+
+
+@settings(derandomize=True, deadline=None, max_examples=300)
+@given(
+    st.binary() | st.lists(st.sampled_from([*CELLS, *',,;\t"\n\n '])).map("".join).map(str.encode)
+)
+def test_any_file_gives_goals_or_one_line_that_names_it(tmp_path_factory, data):
+    path = tmp_path_factory.getbasetemp() / "any goals"
+    path.write_bytes(data)
+    try:
+        assert load_goals(path)
+    except ValueError as error:
+        assert str(error).startswith(str(path))
+        assert "\n" not in str(error)
+        assert data.startswith(b"PK") or "damaged" not in str(error)
 
 
 @pytest.mark.parametrize(
@@ -89,8 +122,8 @@ def test_priorities_prescriptions_objectives_and_merged_names(load):
     ("table", "message"),
     [
         ("Title\n\nStructure,Goal\nLung,V20 < 30%", "goals, line 4 .*ambiguous"),
-        ("Structure,Metric,Sign,Limit (Gy)\nPTV,D95%,>=,50,4", "line 2 .*under no heading"),
-        ("Structure,Goal,Per fraction\nPTV,Max < 2 Gy,yes", "line 1 .*unknown heading"),
+        ("Structure,Metric,Sign,Limit (Gy)\nPTV,D95%,>=,50,4", "goals, line 2 .*under no heading"),
+        ("Structure,Goal,Per fraction\nPTV,Max < 2 Gy,yes", "goals, line 1 .*unknown heading"),
         ("Structure,Goal,Constraint\nPTV,Max < 2 Gy,Max < 3 Gy", "two columns give the goal"),
         ("Structure,Goal\nPTV,", "line 2 .*no <"),
         ("# nothing", "holds no goals"),

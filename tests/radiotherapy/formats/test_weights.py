@@ -48,6 +48,9 @@ def test_a_selection_is_saved_at_full_length_as_other_tools_read_it(tmp_path):
         "Weight\n1,5\n0\n1234,25",
         "Plan 7;\nBeamlet;Weight\n3;1234,25\n1;1,5\n;\n2;0",
         'beam,beamlet,w\n1,1,"1,5"\n2,1,0\n2,2,"1234,25"',
+        'beamlet,weight\n０,１．５\n1,0\n2,"1,234.25"',
+        "weight\n1,5\n0\n1.234,25",
+        "weight\n1,5\n0\n1\u202f234,25",
         ",weight\n0,1.5\n1,0\n2,1234.25",
     ],
 )
@@ -69,6 +72,8 @@ def test_one_long_row(tmp_path):
         ("1\nnan\n3", "finite"),
         ("1\n#N/A\n2\n3", "line 2: the weight '#N/A' is not a number"),
         ("1\n1,234\n3", "line 2: the comma in '1,234' is ambiguous"),
+        ("weight\n2.500\n0\n1.234,25", "line 4: the comma"),
+        ("1 100\n2 200\n3 300", "line 1: the weight '1 100' is not a number"),
         ("0,5\n1,7\n2,3", "two columns or decimal commas"),
         ("beamlet,weight\n0,1,5\n1,0\n2,3", "line 2 has 3 cells"),
         ("beamlet,weight\n0,1\n0,2\n1,3", "line 3: .* repeated"),

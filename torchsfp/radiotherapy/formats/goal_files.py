@@ -30,7 +30,7 @@ def load_goals(
                 "an .xls or encrypted workbook cannot be read; save it as .xlsx or CSV"
             )
         lines = _workbook_lines(path) if magic == ZIP_MAGIC else _text_lines(path)
-        goals = parse_lines(((f"{path}, {place}", line) for place, line in lines), prescription)
+        goals = parse_lines(lines, prescription)
         if not goals:
             raise ValueError("the file holds no goals")
     return goals
@@ -47,7 +47,7 @@ def _workbook_lines(path: Path) -> Iterable[tuple[str, str]]:
     return [
         line
         for title, rows in sheets.items()
-        for line in table_lines(rows, f"sheet {title!r}, row")
+        for line in table_lines(rows, f"{path}, sheet {title!r}, row")
     ]
 
 
@@ -55,10 +55,13 @@ def _text_lines(path: Path) -> Iterable[tuple[str, str]]:
     text = read_text(path, MAX_TEXT_BYTES)
     tables = {delimiter: list(split_rows(text, delimiter)) for delimiter in DELIMITERS}
     rows = max(tables.values(), key=heading_count)
+    place = f"{path}, line"
     if heading_count(rows):
-        return table_lines(rows, "line")
+        return table_lines(rows, place)
     delimiter = _unheaded_delimiter(text)
-    return numbered_lines(text) if delimiter is None else table_lines(tables[delimiter], "line")
+    if delimiter is None:
+        return numbered_lines(text, place)
+    return table_lines(tables[delimiter], place)
 
 
 def _unheaded_delimiter(text: str) -> str | None:

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterator
 
-from torchsfp.radiotherapy.formats.text import Row
+from torchsfp.radiotherapy.formats.text import Row, plain_number
 from torchsfp.radiotherapy.goals import goal_error
 from torchsfp.radiotherapy.notation import statement_in
 
@@ -20,6 +20,7 @@ _HEADINGS = {
     "prescription": "prescription|rx",
     "remark": "comments?|notes?|remarks?|description|source|reference|id|no|nr|#|",
 }
+_NUMERIC = ("limit", "prescription")
 _ROWS_SEARCHED = 200
 _HEADING = re.compile(r"(?P<name>.*?)\.?:? ?(?:[(\[](?P<unit>c?gy|cc|%)[)\]])?", re.IGNORECASE)
 _STATES_A_GOAL = re.compile(r"[<>≤≥≦≧⩽⩾]|\bminimi[sz]e\b|\b(?:prescription|rx)\W+\d", re.IGNORECASE)
@@ -55,7 +56,11 @@ def table_lines(rows: list[Row], place: str) -> Iterator[tuple[str, str]]:
         if any(cell for i, cell in enumerate(cells) if i >= len(headings) or not headings[i]):
             cause = "a cell lies under no heading; in CSV, quote numbers with a decimal comma"
             raise goal_error(source, " ".join(filled), cause)
-        row = {role: _with_unit(cells[i], unit) for role, (i, unit) in columns if i < len(cells)}
+        row = {
+            role: _with_unit(plain_number(cells[i]) if role in _NUMERIC else cells[i], unit)
+            for role, (i, unit) in columns
+            if i < len(cells)
+        }
         if len(filled) == 1 and states_a_goal(filled[0]) and ":" in filled[0]:
             yield source, filled[0]
             continue

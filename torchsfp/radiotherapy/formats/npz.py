@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from torchsfp.files import replaced_atomically
 from torchsfp.radiotherapy import compact
 from torchsfp.radiotherapy.case import Case, whole_numbers
 from torchsfp.radiotherapy.formats.npy import Archive
@@ -64,7 +65,7 @@ def save_case(case: Case, path: str | os.PathLike[str], *, compress: bool = Fals
         if "\0" in name or (os.sep != "/" and os.sep in name):  # zipfile would change the name
             raise ValueError(f"an .npz file cannot hold the structure name {name!r}")
         arrays[_STRUCTURES + name] = rows.astype(np.int32)
-    with open(path, "wb") as file:  # given a name, NumPy would add a suffix to it
+    with replaced_atomically(Path(path)) as file:
         (np.savez_compressed if compress else np.savez)(file, **arrays)
 
 

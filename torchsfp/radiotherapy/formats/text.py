@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -20,11 +21,24 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 DELIMITERS = ("\t", ";", ",", "|")
+_FULL_WIDTH = re.compile("[０-９]")
+# A point or comma is sure to group thousands only if the other one follows as the decimal mark.
+_GROUPED = re.compile(
+    r"[1-9]\d{0,2}(?:(?:(?P<space>[ '’])\d{3})+(?:[.,]\d+)?"
+    r"|(?P<mark>[.,])\d{3}(?:(?P=mark)\d{3})*(?!(?P=mark))[.,]\d+)"
+)
 
 
 def spreadsheet_text(text: str) -> str:
     """Text that a spreadsheet shows as text when it is a CSV cell, and never runs as a formula."""
     return "'" + text if re.match(r"[\t\r\n]|\s*[-=+@＝＋－＠]", text) else text
+
+
+def plain_number(cell: str) -> str:
+    """A cell's number in ASCII digits, without thousands separators that can mean nothing else."""
+    narrow = unicodedata.normalize("NFKC", cell) if _FULL_WIDTH.search(cell) else cell
+    match = _GROUPED.fullmatch(narrow)
+    return narrow if match is None else narrow.replace(match["space"] or match["mark"], "")
 
 
 def read_text(path: Path, max_bytes: int) -> str:

@@ -3,7 +3,7 @@
 import math
 import re
 
-from torchsfp.radiotherapy.formats.text import DELIMITERS, Row, split_rows
+from torchsfp.radiotherapy.formats.text import DELIMITERS, Row, plain_number, split_rows
 
 _WEIGHT_HEADING = re.compile(r"(?:(?:beamlet|bixel)[ _]?)?(?:weights?|w|fluence|beamx)", re.I)
 _INDEX_HEADING = re.compile(r"beamlet|bixel|column|index", re.I)
@@ -45,7 +45,8 @@ def _headed_column(text: str) -> list[tuple[int, str]] | None:
     for line, cells in body:
         if len(cells) <= columns[0] or any(cells[len(headings) :]):
             raise ValueError(f"line {line} has {len(cells)} cells under {len(headings)} headings")
-    return [(line, cells[columns[0]]) for line, cells in _in_beamlet_order(headings, body)]
+    body = _in_beamlet_order(headings, body)
+    return [(line, plain_number(cells[columns[0]])) for line, cells in body]
 
 
 def _in_beamlet_order(headings: list[str], body: list[Row]) -> list[Row]:
@@ -55,7 +56,7 @@ def _in_beamlet_order(headings: list[str], body: list[Row]) -> list[Row]:
         return body  # beamlets may be numbered within each beam
     numbered: dict[int, Row] = {}
     for line, cells in body:
-        typed = cells[column] if column < len(cells) else ""
+        typed = plain_number(cells[column]) if column < len(cells) else ""
         number = float(typed.replace(",", ".")) if _NUMBER.fullmatch(typed) else math.nan
         if not number.is_integer() or number in numbered:
             raise ValueError(f"line {line}: the beamlet number {typed[:40]!r} is bad or repeated")

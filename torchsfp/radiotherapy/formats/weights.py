@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from torchsfp.files import replaced_atomically
 from torchsfp.radiotherapy.case import Case
 from torchsfp.radiotherapy.formats.cort import angles_in_name, beam_files
 from torchsfp.radiotherapy.formats.errors import reading
@@ -52,13 +53,15 @@ def save_weights(weights: np.ndarray, case: Case, folder: str | os.PathLike[str]
     full = np.zeros(case.original_column_count)
     full[case.columns] = weights
     folder = Path(folder)
-    folder.mkdir(parents=True, exist_ok=True)
-    np.save(folder / "weights.npy", full)
+    with replaced_atomically(folder / "weights.npy") as file:
+        np.save(file, full)
     rows = (f"{column},{weight!r}\n" for column, weight in enumerate(full.tolist()))
-    (folder / "weights.csv").write_text("beamlet,weight\n" + "".join(rows), encoding="ascii")
+    with replaced_atomically(folder / "weights.csv") as file:
+        file.write(("beamlet,weight\n" + "".join(rows)).encode())
     # A column, since matRad would broadcast a row. It has no resultGUI, which loading the file
     # would put in place of the user's own.
-    scipy.io.savemat(folder / "weights.mat", {"w": full[:, None]})
+    with replaced_atomically(folder / "weights.mat") as file:
+        scipy.io.savemat(file, {"w": full[:, None]})
 
 
 def _read_vector(path: Path) -> np.ndarray:

@@ -103,7 +103,8 @@ class _Reader:
     def _numbers(self, element: _Element) -> np.ndarray:
         if element.type not in _NUMBER_TYPES:
             raise TypeError(f"unknown type code {element.type}")
-        values = element.data.view(self._order + _NUMBER_TYPES[element.type])
+        # Not `view`: SciPy copies an array that it sees to be a small part of another.
+        values = np.frombuffer(element.data.data, self._order + _NUMBER_TYPES[element.type])
         return values.astype(values.dtype.newbyteorder("="), copy=False)
 
     def _header(self, parts: Iterator[_Element]) -> tuple[int, tuple[int, ...], str]:
