@@ -1,13 +1,13 @@
 """Functions of one vector that a solve can lower."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchsfp.inputs import as_tensor, whole_number
+from torchsfp.inputs import as_real, as_tensor, whole_number
 
 
 class TotalVariation(nn.Module):
@@ -27,11 +27,13 @@ class TotalVariation(nn.Module):
         self, shape: int | Sequence[int], mask: Any = None, *, axes: Sequence[int] | None = None
     ) -> None:
         super().__init__()
-        sizes = shape if isinstance(shape, Sequence) else (shape,)
+        sizes = shape if isinstance(shape, Iterable) else (shape,)
         self.shape = tuple(whole_number(size, "TotalVariation: a size", least=1) for size in sizes)
-        axes = range(len(self.shape)) if axes is None else axes
-        if not axes or not all(0 <= axis < len(self.shape) for axis in axes):
-            raise ValueError(f"TotalVariation: no axes {tuple(axes)} in shape {self.shape}")
+        rank = len(self.shape)
+        axes = tuple(range(rank) if axes is None else axes)
+        if not axes or not all(axis in range(-rank, rank) for axis in axes):
+            raise ValueError(f"TotalVariation: no axes {axes} in shape {self.shape}")
+        axes = sorted({int(axis) % rank for axis in axes})
         inside = torch.ones(self.shape, dtype=torch.bool, device="cpu")
         if mask is not None:
             inside = as_tensor(mask, "TotalVariation: mask")
@@ -63,7 +65,9 @@ class TotalVariation(nn.Module):
         ahead = x.index_select(-1, self.neighbours.to(x.device).flatten())
         return ((ahead.unflatten(-1, self.neighbours.shape) - x.unsqueeze(-2)) ** 2).sum(-2)
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Any) -> Tensor:
+        if not (isinstance(x, Tensor) and x.is_floating_point()):
+            x = as_real(x, "TotalVariation: x")
         squares = self._squared_differences(x)
         flat = squares == 0
         return squares.where(~flat, 1.0).sqrt().where(~flat, 0.0).sum(-1)

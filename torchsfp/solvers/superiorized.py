@@ -1,5 +1,6 @@
 """Superiorization, with restarts and on subvectors (Aragón-Artacho et al., Algorithms 2, 3, 5)."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -56,12 +57,14 @@ class Superiorized(Wrapper):
         self.kernel = number(kernel, "Superiorized: kernel", 0, 1)
         self.scale = number(scale, "Superiorized: scale", 0)
         self.perturbations = whole_number(perturbations, "Superiorized: perturbations", least=1)
-        self.restart_every = restart_every
+        every: Any = restart_every
+        self.restart_every = every.tolist() if hasattr(every, "tolist") else every
         self.stop_at_feasible = stop_at_feasible
         self.objective_rtol = number(
             objective_rtol, "Superiorized: objective_rtol", 0, 1, closed=True
         )
-        for restart in range(len(restart_every) if isinstance(restart_every, Sequence) else 1):
+        listed_intervals = isinstance(self.restart_every, Sequence)
+        for restart in range(len(self.restart_every) if listed_intervals else 1):
             self._interval(restart)
 
     def _interval(self, restart: int) -> int | None:
@@ -172,16 +175,18 @@ class Superiorized(Wrapper):
         if found.all():
             return trial, first, longest
         size = total([norm(vectors[k]) for k in directions])
-        negligible = torch.finfo(like.dtype).eps ** 0.75 * torch.maximum(size, longest)
+        limits = torch.finfo(like.dtype)
+        shortest = (limits.eps**0.75 * torch.maximum(size, longest)).clamp(min=limits.tiny)
+        last = ((shortest.log() - math.log(self.scale)) / math.log(self.kernel)).nan_to_num(0, 0, 0)
+        last = last.long()
         rejected, accepted, stride = torch.where(found, first - 1, first), first, 1
         while True:
-            going = torch.where(found, accepted - rejected > 1, length_at(rejected) > negligible)
+            going = torch.where(found, accepted - rejected > 1, rejected < last)
             if not going.any():
                 length = length_at(accepted) * found
                 return moved_by(length), accepted, length
-            level = torch.where(found, (rejected + accepted + 1) // 2, rejected + stride)
-            length = length_at(level)
-            good = accepts(moved_by(length)) & going & (length > negligible)
+            level = torch.where(found, (rejected + accepted) // 2, last.minimum(rejected + stride))
+            good = accepts(moved_by(length_at(level))) & going
             accepted, found = torch.where(good, level, accepted), found | good
             rejected, stride = torch.where(going & ~good, level, rejected), 2 * stride
 

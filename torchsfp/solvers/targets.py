@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchsfp.batching import scalar_function
 from torchsfp.evaluation import Evaluation
-from torchsfp.inputs import as_indices
+from torchsfp.inputs import as_indices, as_tensor
 from torchsfp.linalg.vectors import norm, ratio
 from torchsfp.maps.jacobians import MatrixMap
 
@@ -18,7 +18,10 @@ Vectors = dict[int | None, Tensor]  # x under None, and images under their map's
 
 @dataclass
 class Subvector:
-    """`objective` on the entries `indices` of `x`, or of the image of the constraint `of`."""
+    """`objective` on the entries `indices` of `x`, or of the image of the constraint `of`.
+
+    `indices` lists positions or is a boolean mask; by default it is every entry.
+    """
 
     objective: Callable[[Tensor], Tensor]
     indices: Any = None
@@ -28,7 +31,7 @@ class Subvector:
         if not callable(self.objective):
             raise TypeError(f"an objective must be a function, not {self.objective!r:.60}")
         if self.indices is not None:
-            self.indices = as_indices(self.indices, "Subvector: indices")
+            self.indices = as_tensor(self.indices, "Subvector: indices")
 
 
 class Targets:
@@ -38,12 +41,9 @@ class Targets:
         self.parts = parts
         self.functions = [scalar_function(part.objective) for part in parts]
         self.spaces = [_space(part, point) for part in parts]
-        self.indices = [None if p.indices is None else p.indices.to(point.x.device) for p in parts]
         vectors = self.vectors(point)
-        for space, index in zip(self.spaces, self.indices, strict=True):
-            if index is not None and len(index) and index.max() >= vectors[space].shape[-1]:
-                length = vectors[space].shape[-1]
-                raise ValueError(f"Subvector: index {int(index.max())} in a vector of {length}")
+        pairs = zip(parts, self.spaces, strict=True)
+        self.indices = [_positions(part, vectors[space]) for part, space in pairs]
 
     def vectors(self, point: Evaluation) -> Vectors:
         maps = enumerate(point.problem.maps)
@@ -98,3 +98,15 @@ def _space(part: Subvector, point: Evaluation) -> int | None:
     if not isinstance(point.problem.maps[term.source], MatrixMap):
         raise ValueError(f"{term.label}: Subvector(of=...) needs a constraint with a matrix")
     return term.source
+
+
+def _positions(part: Subvector, vector: Tensor) -> Tensor | None:
+    if part.indices is None:
+        return None
+    length, given = vector.shape[-1], part.indices
+    if given.dtype == torch.bool and given.numel() != length:
+        raise ValueError(f"Subvector: a mask of {given.numel()} entries for a vector of {length}")
+    index = as_indices(given, "Subvector: indices")
+    if len(index) and index.max() >= length:
+        raise ValueError(f"Subvector: index {int(index.max())} in a vector of {length}")
+    return index.to(vector.device)
