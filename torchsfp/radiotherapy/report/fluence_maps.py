@@ -69,4 +69,4 @@ def _title(case: Case, beam: int | str) -> str:
     if beam not in case.beam_angles:
         return f"Beam {beam}"
     gantry, couch = case.beam_angles[beam]
-    return f"Beam {beam} ({gantry:g}°{f', {couch:g}°' if couch else ''})"
+    return f"Beam {beam} ({gantry:.4g}°{f', {couch:.4g}°' if couch else ''})"
