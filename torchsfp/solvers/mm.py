@@ -6,7 +6,8 @@ from torch import Tensor
 from torchsfp.evaluation import Evaluation
 from torchsfp.inputs import one_of
 from torchsfp.linalg.norms import largest_eigenvalue
-from torchsfp.linalg.vectors import add_scaled, dot, ratio
+from torchsfp.linalg.threads import on_host
+from torchsfp.linalg.vectors import add_scaled, dot, norm, ratio
 from torchsfp.solvers.base import Solver, State
 from torchsfp.solvers.descent import backtrack, free_entries, has_curved_domain
 from torchsfp.solvers.gauss_newton import MODELS, Model, choose, is_constant
@@ -65,7 +66,14 @@ def _direction(model: Model, point: Evaluation, damping: Tensor | None) -> Tenso
 def _least_in_domain(model: Model, point: Evaluation) -> Tensor:
     """Lower the model by accelerated projected gradient steps, which evaluate no map."""
     start, gradient = point.x, point.gradient
-    step = ratio(torch.ones_like(point.proximity), 1.05 * largest_eigenvalue(model.times, start))
+
+    def safe_step() -> Tensor:
+        return ratio(
+            torch.ones_like(point.proximity), 1.05 * largest_eigenvalue(model.times, start)
+        )
+
+    step = point.problem.remember("MM: step", safe_step) if is_constant(point) else safe_step()
+    going, rounding = step > 0, 10 * torch.finfo(start.dtype).eps * norm(start)
     x, bend, value = start, torch.zeros_like(start), torch.zeros_like(step)
     ahead, bend_ahead, run = x, bend, torch.zeros_like(step)
     for _ in range(_PROJECTED_STEPS):
@@ -73,7 +81,9 @@ def _least_in_domain(model: Model, point: Evaluation) -> Tensor:
         trial_bend = model.times(trial - start)
         trial_value = dot(gradient + trial_bend / 2, trial - start)
         # A rise restarts the momentum, which also keeps a non-convex domain safe.
-        falls = trial_value <= value
+        falls = going & (trial_value <= value)
+        settled = norm(trial - ahead) <= 1e-3 * norm(trial - start) + rounding
+        going = going & torch.where(falls, ~settled, run > 0)
         trial = trial.where(falls.unsqueeze(-1), x)
         trial_bend = trial_bend.where(falls.unsqueeze(-1), bend)
         run = (run + 1) * falls
@@ -81,4 +91,6 @@ def _least_in_domain(model: Model, point: Evaluation) -> Tensor:
         ahead = add_scaled(trial, momentum, trial - x)
         bend_ahead = add_scaled(trial_bend, momentum, trial_bend - bend)
         x, bend, value = trial, trial_bend, trial_value.where(falls, value)
+        if on_host(x) and not going.any():
+            break
     return x
