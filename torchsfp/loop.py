@@ -5,6 +5,7 @@ import dataclasses
 import math
 import os
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -108,28 +109,29 @@ def _drive(run: Run, watchers: list[Watcher], seconds: float) -> Result:
     run.listened_to |= bool(watchers)
     run.observe(run.state, 0)
     with contextlib.ExitStack() as endings:
+        deadline = run.began + seconds  # a checkpoint moves `began` back, but not this
         for watcher in watchers:
             if isinstance(watcher, Callback):
                 watcher.start(run)
                 endings.callback(lambda w=watcher: w.finish(run, result))  # type: ignore[misc]
         try:
-            limit = _iterate(run, watchers, seconds)
+            limit = _iterate(run, watchers, deadline)
         except KeyboardInterrupt:
             limit = Status.INTERRUPTED
         result = conclude(run, limit)
     return result
 
 
-def _iterate(run: Run, watchers: list[Watcher], seconds: float) -> Status:
+def _iterate(run: Run, watchers: list[Watcher], deadline: float) -> Status:
     """Returns the status of the items that no stopping rule has ended."""
-    ranks_must_agree = seconds < math.inf and run.start.problem.is_sharded
+    ranks_must_agree = deadline < math.inf and run.start.problem.is_sharded
     while True:
         answers = [watcher(run) for watcher in watchers]
         if any(answers):
             return Status.INTERRUPTED
         if not run.unfinished or run.iteration >= run.max_iter:
             return Status.MAX_ITER
-        late = run.elapsed >= seconds
+        late = time.perf_counter() >= deadline
         if on_any_rank(late, run.start.x) if ranks_must_agree else late:
             return Status.TIME_LIMIT
         run.advance()

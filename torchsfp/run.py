@@ -44,7 +44,7 @@ class Run:
 
     @property
     def unfinished(self) -> int:
-        return len(self.places) - np.count_nonzero(self.ledger.outcome)
+        return len(self.places) - int(np.count_nonzero(self.ledger.outcome))
 
     @property
     def x(self) -> Tensor:

@@ -6,7 +6,7 @@ The bookkeeping is in NumPy on the host, from the one readback that an iteration
 import math
 from dataclasses import dataclass, fields
 from enum import IntEnum
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -56,8 +56,9 @@ class Ledger:
     @classmethod
     def opened(cls, x: Tensor) -> Self:
         count = len(x) if x.ndim == 2 else 1
-        nothing_yet = (np.full(count, math.inf) for _ in range(3))
-        return cls(np.zeros(count, np.int8), np.zeros(count, np.int64), *nothing_yet, x, x)
+        proximity, objective, earlier = (np.full(count, math.inf) for _ in range(3))
+        outcome, iterations = np.zeros(count, np.int8), np.zeros(count, np.int64)
+        return cls(outcome, iterations, proximity, objective, earlier, x, x)
 
     def items(self, index: np.ndarray) -> "Ledger":
         return Ledger(*(_take(getattr(self, f.name), index) for f in fields(self)))
@@ -114,7 +115,7 @@ def choose(mask: np.ndarray, chosen: Tensor, other: Tensor) -> Tensor:
     return torch.where(torch.from_numpy(mask).to(chosen.device).unsqueeze(-1), chosen, other)
 
 
-def _take(values: np.ndarray | Tensor, index: np.ndarray) -> np.ndarray | Tensor:
+def _take(values: np.ndarray | Tensor, index: np.ndarray) -> Any:
     return values[
         torch.from_numpy(index).to(values.device) if isinstance(values, Tensor) else index
     ]

@@ -14,7 +14,7 @@ from torchsfp.callbacks.base import Callback, only_warn
 from torchsfp.evaluation import Evaluation
 from torchsfp.files import replaced_atomically
 from torchsfp.inputs import number
-from torchsfp.linalg.sharded import is_first_rank
+from torchsfp.linalg.sharded import is_first_rank, on_any_rank
 from torchsfp.linalg.vectors import dot, norm, probe
 from torchsfp.result import Result
 from torchsfp.run import Run
@@ -26,10 +26,10 @@ VERSION = 1
 
 
 class Checkpoint(Callback):
-    """Saves the run to `path` every `seconds` and at its end. If the file exists, resumes from it.
+    """Saves the run to `path` at its start, every `seconds` and at its end, or resumes from it.
 
     A resumed run makes the same iterates as an unbroken one. A file from another problem, start,
-    solver or tolerance is refused; the limits on iterations and time may change.
+    solver or tolerance is refused; `max_iter` may change, and `time_limit` counts afresh.
     """
 
     def __init__(self, path: str | os.PathLike, seconds: float = 30.0) -> None:
@@ -41,8 +41,12 @@ class Checkpoint(Callback):
         self._writes = is_first_rank() or not run.start.problem.is_sharded
         self._saved_at = time.perf_counter()
         self._between_iterations: int | None = None
-        if self.path.exists():
+        exists = self.path.exists()
+        # No rank may look after the first has begun to write.
+        if on_any_rank(exists, run.start.x) if run.start.problem.is_sharded else exists:
             _restore(run, self._read(run))
+        else:
+            self._save(run)
 
     def __call__(self, run: Run) -> None:
         self._between_iterations = run.iteration

@@ -35,8 +35,18 @@ class TensorBoard(Callback):
             yield
             self._failed = False
 
+    def add_figure(self, name: str, figure: Any) -> None:
+        """Log a Matplotlib figure as an image."""
+        from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()
+        pixels = np.asarray(canvas.buffer_rgba())[..., :3]
+        with self:
+            self.write("add_image", name, pixels, self._steps_before, dataformats="HWC")
+
     def write(self, method: str, *args: Any, **kwargs: Any) -> None:
-        """Call a method of torch's `SummaryWriter`, such as `add_figure`."""
+        """Call a method of torch's `SummaryWriter`."""
         if self._failed:
             return
         with self._writing():

@@ -1,6 +1,7 @@
 """Treatment planning, for research and not for patient care."""
 
 from torchsfp.radiotherapy.case import Case
+from torchsfp.radiotherapy.dose_functions import EUD, Conformity, LowerTail, UpperTail
 from torchsfp.radiotherapy.examples import example_case, example_goals
 from torchsfp.radiotherapy.formats import (
     load_case,
@@ -13,14 +14,20 @@ from torchsfp.radiotherapy.goals import Goal, GoalError, Objective, Verdict
 from torchsfp.radiotherapy.judging import evaluate
 from torchsfp.radiotherapy.notation import parse_goals
 from torchsfp.radiotherapy.outcome import Outcome, PlanStatus
+from torchsfp.radiotherapy.planning.planner import plan
+from torchsfp.radiotherapy.run_folder import save_run
 
 __all__ = [
+    "EUD",
     "Case",
+    "Conformity",
     "Goal",
     "GoalError",
+    "LowerTail",
     "Objective",
     "Outcome",
     "PlanStatus",
+    "UpperTail",
     "Verdict",
     "evaluate",
     "example_case",
@@ -29,6 +36,8 @@ __all__ = [
     "load_goals",
     "load_weights",
     "parse_goals",
+    "plan",
     "save_case",
+    "save_run",
     "save_weights",
 ]

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.sparse
 
-from torchsfp.radiotherapy.compact import check_indices, compact
+from torchsfp.radiotherapy.compact import check_indices, compact, locate
 from torchsfp.radiotherapy.regions import region_voxels
 
 if TYPE_CHECKING:
@@ -115,10 +115,7 @@ class Case:
         """The rows of `influence` that give the dose of these grid voxels."""
         indices = np.asarray(grid_indices)
         check_indices(indices, self.shape[0], "the grid indices")
-        rows = np.searchsorted(self.voxels, indices)
-        if len(self.voxels) == 0:
-            return rows
-        return np.where(self.voxels.take(rows, mode="clip") == indices, rows, len(self.voxels))
+        return locate(self.voxels, indices)
 
     def region(self, expression: str) -> np.ndarray:
         """The grid indices of a structure, or of a set difference such as `BODY - PTV`."""

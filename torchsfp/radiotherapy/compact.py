@@ -116,6 +116,14 @@ def from_coordinates(
     return from_rows(shape, voxels, by_row.indptr, by_row.indices, by_row.data)
 
 
+def locate(listed: np.ndarray, voxels: np.ndarray) -> np.ndarray:
+    """Where each of `voxels` is in the ascending `listed`; `len(listed)` if it is not there."""
+    rows = np.searchsorted(listed, voxels)
+    if not len(listed):
+        return rows
+    return np.where(listed.take(rows, mode="clip") == voxels, rows, len(listed))
+
+
 def checked_shape(shape: Any) -> tuple[int, int]:
     sizes = tuple(int(size) for size in shape)
     if len(sizes) != 2 or min(sizes) < 1:

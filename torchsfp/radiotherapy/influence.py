@@ -8,6 +8,7 @@ from torchsfp.linalg.convert import as_matrix
 from torchsfp.linalg.matrix import Matrix
 from torchsfp.linalg.sharded import Sharded
 from torchsfp.radiotherapy.case import Case
+from torchsfp.radiotherapy.compact import locate
 
 
 class Influence:
@@ -40,9 +41,14 @@ class Influence:
         return self.matrix.product(x)[:-1].numpy(force=True)
 
 
-def locate(listed: np.ndarray, voxels: np.ndarray) -> np.ndarray:
-    """Where each of `voxels` is in the ascending `listed`; `len(listed)` if it is not there."""
-    rows = np.searchsorted(listed, voxels)
-    if len(listed):
-        rows[listed.take(rows, mode="clip") != voxels] = len(listed)
-    return rows
+def as_device(name: str | torch.device) -> torch.device:
+    try:
+        device = torch.device(name)
+    except RuntimeError:
+        device = None
+    if device is None or device.type not in ("cpu", "cuda"):
+        raise ValueError(f"the device must be cpu, cuda or cuda:N, not {str(name)!r}")
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        found = f"only {count}" if (count := torch.cuda.device_count()) else "no"
+        raise ValueError(f"the device {device} is not available: torch finds {found} CUDA GPUs")
+    return device

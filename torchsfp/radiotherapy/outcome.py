@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from torchsfp.radiotherapy.case import Case
+from torchsfp.radiotherapy.compact import locate
 from torchsfp.radiotherapy.goals import Cost, Criterion, Verdict
 
 
@@ -70,10 +71,7 @@ class Outcome:
 
     def dose_in(self, voxels: np.ndarray) -> np.ndarray:
         """`dose[voxels]`, without an array as large as the grid."""
-        if not len(self.voxels):
-            return np.zeros(np.shape(voxels))
-        rows = np.searchsorted(self.voxels, voxels).clip(max=len(self.voxels) - 1)
-        return np.where(self.voxels[rows] == voxels, self.voxel_doses[rows], 0.0)
+        return np.append(self.voxel_doses, 0.0)[locate(self.voxels, voxels)]
 
     @cached_property
     def goals(self) -> tuple[Verdict, ...]:
@@ -107,10 +105,10 @@ class Outcome:
 
     @staticmethod
     def shown_value(verdict: Verdict) -> str:
-        """The value and its unit, with enough digits to tell it from the limit."""
-        digits = 2
-        while digits < 12 and 0 < abs(verdict.value - verdict.limit) < 10.0**-digits:
-            digits += 1
+        """The value and its unit, with enough digits to stay on its side of the limit."""
+        side = np.sign(verdict.value - verdict.limit)
+        sides = {d: np.sign(round(verdict.value, d) - verdict.limit) for d in range(2, 20)}
+        digits = next((d for d, rounded in sides.items() if rounded == side), 2)
         return f"{verdict.value:.{digits}f}{'' if verdict.unit == '%' else ' '}{verdict.unit}"
 
     @staticmethod

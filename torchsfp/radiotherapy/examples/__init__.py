@@ -1,4 +1,4 @@
-"""The cases that come with the package. `scripts/make_example.py` regenerates them."""
+"""The cases that come with the package. `scripts/make_case.py --example` regenerates them."""
 
 from pathlib import Path
 

@@ -1,0 +1,1 @@
+"""From goals to a sequence of problems for the library's solvers."""

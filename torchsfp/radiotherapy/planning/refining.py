@@ -1,0 +1,66 @@
+"""Improving a plan that meets its goals: lowering an objective, and smoothing."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+
+from torchsfp.level_set import minimize
+from torchsfp.linalg.vectors import norm
+from torchsfp.radiotherapy.planning.aims import Aim
+from torchsfp.radiotherapy.planning.meeting import MARGINS
+from torchsfp.radiotherapy.planning.stages import Stages
+from torchsfp.result import Status
+from torchsfp.solvers.base import Solver
+from torchsfp.solvers.superiorized import Superiorized
+
+
+def lower(stages: Stages, held: Sequence[Aim], objective: Aim) -> Aim:
+    """The level-set scheme. Returns the objective as a goal that keeps what was gained."""
+
+    def value(x: Tensor) -> Tensor:
+        return objective.deciding_dose(objective.map(x))
+
+    decrement = 2 * MARGINS[1] * stages.scale
+    driver = functools.partial(
+        minimize, objective.map, decrement=decrement, weight=objective.weight
+    )
+    _improve(stages, held, value, MARGINS[1:], stages.method.solver, driver=driver)
+    return replace(objective, limit=float(value(stages.x)) + 2 * MARGINS[0] * stages.scale)
+
+
+def smooth(stages: Stages, held: Sequence[Aim], roughness: Callable[[Tensor], Tensor]) -> None:
+    """Superiorization, with steps that are a share of the weights' own size."""
+    if size := float(norm(stages.x)):
+        solver = Superiorized(
+            stages.method.solver,
+            roughness,
+            kernel=0.95,
+            scale=0.05 * size,
+            perturbations=10,
+            restart_every=10,
+            objective_rtol=1e-2,
+        )
+        _improve(stages, held, roughness, MARGINS, solver)
+
+
+def _improve(
+    stages: Stages,
+    held: Sequence[Aim],
+    value: Callable[[Tensor], Tensor],
+    margins: Sequence[float],
+    solver: Solver,
+    **options: Any,
+) -> None:
+    """Being within the margin of an aim means meeting its goal, so that is the tolerance."""
+    for share in margins[:3]:
+        margin = share * stages.scale
+        tol = 0.99 * min(aim.own_margin(margin) for aim in held)
+        result = stages.run(held, margin, solver, tol=tol, **options)
+        if not any(stages.shortfalls(held, result.x)) and value(result.x) < value(stages.x):
+            stages.x = result.x
+        stages.stop_if_cut_short()
+        if result.status is Status.FEASIBLE:
+            return
