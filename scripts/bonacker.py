@@ -1,7 +1,5 @@
 """Bonacker, Gibali and Küfer, section 4: subgradient projections with perturbations."""
 
-import itertools
-
 import numpy as np
 import torch
 from experiment import Experiment, main
@@ -16,6 +14,7 @@ RELAXATION = 1.9
 CONTROLS = ("simultaneous", "cyclic")
 PAPER_TABLES = {"simultaneous": [449, 58, 17, 4, 4], "cyclic": [20, 34, 26, 9, 4]}
 PLANNING_WINDOW = (1e-8, 0.034)
+WIDE_WINDOW = (1e-8, 0.3)  # on TG-119 no two steps come within the paper's window
 DECREMENT = 0.05
 # A tail is a mean square, so this allows a root-mean-square excess of 0.01 Gy.
 TAIL_TOL = 1e-4
@@ -109,15 +108,17 @@ def planning(experiment: Experiment) -> None:
     """Tables 5 to 8 and Figures 5 to 7, on TG-119."""
     case = experiment.case()
     model = Planning(case)
-    perturbations = {
-        "plain": None,
-        "heavy ball": sfp.HeavyBall(1.0, window=PLANNING_WINDOW),
-        "surrogate": sfp.SurrogateConstraint(window=PLANNING_WINDOW),
-    }
+    runs: dict[tuple[str, str], sfp.HeavyBall | sfp.SurrogateConstraint | None] = {}
+    for control in CONTROLS:
+        runs[control, "plain"] = None
+        runs[control, "heavy ball"] = sfp.HeavyBall(window=PLANNING_WINDOW)
+        runs[control, "surrogate"] = sfp.SurrogateConstraint(window=PLANNING_WINDOW)
+    runs["cyclic", "wide heavy ball"] = sfp.HeavyBall(window=WIDE_WINDOW)
+    runs["cyclic", "wide surrogate"] = sfp.SurrogateConstraint(window=WIDE_WINDOW)
     start = torch.zeros(case.shape[1], dtype=torch.float64)
-    limits = {"max_iter": 100, "max_levels": 2} if experiment.quick else {"max_iter": 1000}
+    limits = {"max_iter": 40, "max_levels": 2} if experiment.quick else {"max_iter": 1000}
     results, rows = {}, []
-    for control, (name, perturbation) in itertools.product(CONTROLS, perturbations.items()):
+    for (control, name), perturbation in runs.items():
         folder = experiment.log_dir(f"{control}-{name.replace(' ', '-')}")
         with sfp.TensorBoard(folder, every=10) as board:
             result = results[control, name] = sfp.minimize(
@@ -167,20 +168,22 @@ def draw_planning(model: Planning, results: dict[tuple[str, str], sfp.Result]) -
     figure = Figure(figsize=(10.5, 3.4), layout="constrained")
     progress, firings, histogram = figure.subplots(1, 3)
     for k, ((control, name), result) in enumerate(results.items()):
-        style = {"color": f"C{k % 3}", "linestyle": "-" if control == "simultaneous" else ":"}
+        style = {"color": f"C{k}", "linestyle": "-" if control == "cyclic" else ":"}
         progress.plot(result.history["objective"], label=f"{control}, {name}", **style)
         if "perturbed" in result.history:
             firings.plot(result.history["perturbed"].cumsum(0), **style)
-        if control == "simultaneous":
+        if control == "cyclic":
             for structure in (model.core, model.target):
                 dose = structure(result.x).sort().values
                 histogram.plot(dose, np.linspace(100, 0, len(dose)), **style)
     for structure, label in ((model.core, "core"), (model.target, "target")):
-        histogram.text(float(structure(result.x).median()) - 4, 40, label, ha="right")
+        histogram.text(float(structure(result.x).median()), 102, label, ha="center")
     progress.set(title="Last feasible objective", xlabel="iteration")
     progress.legend(fontsize=8)
     firings.set(title="Perturbations so far", xlabel="iteration")
-    histogram.set(title="DVH, simultaneous control", xlabel="dose (Gy)", ylabel="volume (%)")
+    histogram.set(
+        title="DVH, cyclic control", xlabel="dose (Gy)", ylabel="volume (%)", ylim=(0, 110)
+    )
     return figure
 
 
@@ -211,7 +214,7 @@ def convex(experiment: Experiment) -> None:
     for name, (objective, expression) in objectives.items():
         within = [matrix @ v >= lower, matrix @ v <= upper]
         least = cvxpy.Problem(cvxpy.Minimize(expression), within).solve(solver="CLARABEL")
-        settings = {"decrement": decrement, "max_iter": 50 if experiment.quick else 1000}
+        settings = {"decrement": decrement, "max_iter": 15 if experiment.quick else 1000}
         found = [sfp.minimize(objective, problem, inside, s, **settings) for s in solvers.values()]
         rows.append([name, f"{least:.5f}", *(f"{r.objective - least:.1e}" for r in found)])
     title = f"Excess over the optimum, with a decrement of {decrement}"
