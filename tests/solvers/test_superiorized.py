@@ -120,6 +120,16 @@ def test_goes_on_past_the_first_feasible_iterate_unless_told_to_stop():
     assert later.objective == later.history["objective"][feasible].min()
 
 
+def test_restarts_that_repeat_each_other_are_not_a_stall():
+    wedge = sfp.Problem(sfp.Constraint(sfp.Halfspace([s, -1.0], -0.1)) for s in (2.0, -2.0))
+    solver = sfp.Superiorized(PLAIN, squared_norm, 0.7, scale=20.0, restart_every=10)
+    result = sfp.solve(wedge, [0.0, -1.0], solver, tol=1e-5)
+    lengths = result.history["perturbation_size"]
+    assert lengths[30] == lengths[40]
+    assert result.status == "feasible"
+    assert_close(result.x, [0, 0.1], 1e-4)
+
+
 def test_direction_is_zero_where_a_partial_derivative_does_not_exist():
     def first_move(objective, x):
         solver = sfp.Superiorized(PLAIN, objective, scale=0.01)

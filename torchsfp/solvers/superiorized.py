@@ -95,6 +95,7 @@ class Superiorized(Wrapper):
             "level": torch.full_like(objective, -1, dtype=torch.long),
             "first": objective,
             "checked": objective,
+            "checked_length": torch.full_like(objective, self.scale),
             **dict.fromkeys(("restarts", "since_restart", "since_check"), 0),
         }
         busy = None if self.stop_at_feasible else torch.ones_like(objective, dtype=torch.bool)
@@ -125,17 +126,24 @@ class Superiorized(Wrapper):
             and memory["since_check"] >= _SHORTEST_WINDOW
             and (restarts or not interval)
         ):
-            busy = self._still_changing(total(values), memory["checked"], memory["first"])
-            memory.update(checked=total(values), since_check=0)
+            busy = self._unsettled(memory, total(values), length, inner.point.x)
+            memory.update(checked=total(values), checked_length=length, since_check=0)
         logs = {"perturbation_size": length, "restarts": float(memory["restarts"])}
         return State(
             inner.point, memory, inner.logs | _objective_logs(values) | logs, busy, inner.stuck
         )
 
-    def _still_changing(self, objective: Tensor, checked: Tensor, first: Tensor) -> Tensor:
+    def _unsettled(
+        self, memory: dict[str, Any], objective: Tensor, length: Tensor, x: Tensor
+    ) -> Tensor:
+        """Whether the objective has changed since the last check, or may yet."""
         share = max(self.objective_rtol, 10 * torch.finfo(objective.dtype).eps)
-        size = torch.maximum(objective.abs(), 1e-3 * (first - objective).abs())
-        return (objective - checked).abs() > share * size
+        size = torch.maximum(objective.abs(), 1e-3 * (memory["first"] - objective).abs())
+        changed = (objective - memory["checked"]).abs() > share * size
+        # While the search refuses the longest steps, each restart repeats the one before, and an
+        # unchanged objective says nothing of what shorter steps will do.
+        repeated = (length >= memory["checked_length"]) & (length > share * norm(x))
+        return changed | repeated
 
     def _basic_step(self, inner: State, point: Evaluation, vectors: Vectors) -> State:
         moved = point if vectors[None] is point.x else point.at(vectors[None])
@@ -160,7 +168,7 @@ class Superiorized(Wrapper):
         like = vectors[None]
 
         def length_at(level: Tensor) -> Tensor:
-            return self.scale * self.kernel ** level.to(like.dtype)
+            return self.scale * (math.log(self.kernel) * level.to(like.dtype)).exp()
 
         def moved_by(length: Tensor) -> Vectors:
             return vectors | {k: add_scaled(vectors[k], length, d) for k, d in directions.items()}
