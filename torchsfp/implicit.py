@@ -5,6 +5,7 @@ So `dx = −(∂G/∂x)⁻¹ ∂G/∂θ dθ`. Autograd supplies `∂G/∂θ` for
 the inverse is applied by conjugate gradients. Nothing of the iterations is kept.
 """
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -14,18 +15,30 @@ from torch import Tensor
 from torchsfp.evaluation import total
 from torchsfp.linalg.norms import largest_eigenvalue
 from torchsfp.linalg.solves import conjugate_gradients
-from torchsfp.linalg.vectors import add_scaled
+from torchsfp.linalg.vectors import add_scaled, norm
 from torchsfp.maps.jacobians import FunctionMap
+from torchsfp.maps.linear import Linear
 from torchsfp.problem import Constraint, Problem, projector
 from torchsfp.sets.base import Set
 
 Operator = Callable[[Tensor], Tensor]
 
+_INACCURATE = (
+    "the gradient of the solution is inaccurate: the problem is ill-conditioned, "
+    "or the solution is not a local minimiser"
+)
 
-def attach_gradient(problem: Problem, solution: Tensor) -> Tensor:
-    """`solution` with the same values, as a function of the problem's tensors."""
+
+def attach_gradient(problem: Problem, solution: Tensor, feasible: Any = False) -> Tensor:
+    """`solution` with the same values, as a function of the problem's tensors.
+
+    `feasible` says, for each item, whether the solve met every constraint.
+    """
+    met = torch.as_tensor(feasible, device=solution.device).unsqueeze(-1)
     x = solution.detach().requires_grad_()
-    gradient = total([_gradient(constraint, x) for constraint in problem.constraints])
+    for position, constraint in enumerate(problem.constraints):
+        _check_map(constraint, position, solution)
+    gradient = total([_gradient(constraint, x, met) for constraint in problem.constraints])
     hessian = _transposed_derivative(gradient, x)
     with torch.no_grad():
         largest = largest_eigenvalue(hessian, solution)
@@ -42,15 +55,26 @@ def attach_gradient(problem: Problem, solution: Tensor) -> Tensor:
     return solution - _InverseInBackward.apply(x - projected, tangent, scaled_hessian)
 
 
-def _gradient(constraint: Constraint, x: Tensor) -> Tensor:
+def _gradient(constraint: Constraint, x: Tensor, met: Tensor) -> Tensor:
     """The gradient of one term, with a graph that includes the motion of the projection."""
     image = constraint.image(x)
     _check_projection(constraint.set, image)
     force = image - constraint._nearest(image)
+    # What the tolerance left of a residual would pass for curvature along the set of solutions.
+    force = force - force.detach() * met
     if constraint.divergence is not None:
         force = constraint.divergence._curvature(image).times(force)
     force = constraint.weight.to(force).reshape(()) * force
     return torch.autograd.grad(image, x, force, create_graph=True)[0]
+
+
+def _check_map(constraint: Constraint, position: int, x: Tensor) -> None:
+    """A backward pass that has no derivative of its own would count as zero, without an error."""
+    if constraint.map is None or type(constraint.map) is Linear:
+        return
+    label = f"constraint {position if constraint.name is None else repr(constraint.name)}"
+    if not FunctionMap(constraint.map, label).linearize(x)[1]._differentiates_twice():
+        raise ValueError(f"{label}: differentiable=True needs the map's second derivatives")
 
 
 def _check_projection(set: Set, y: Tensor) -> None:
@@ -88,7 +112,10 @@ class _InverseInBackward(torch.autograd.Function):
 
         def solve(b: Tensor, exponent: float) -> Tensor:
             rtol = torch.finfo(b.dtype).eps ** exponent
-            return conjugate_gradients(symmetric, b, rtol=rtol, max_steps=200 + 10 * b.shape[-1])
+            v = conjugate_gradients(symmetric, b, rtol=rtol, max_steps=200 + 10 * b.shape[-1])
+            if not (norm(symmetric(v) - b) <= rtol**0.5 * norm(b)).all():
+                warnings.warn(_INACCURATE, RuntimeWarning, stacklevel=1)
+            return v
 
         # Dropping the part in which the solution is not unique leaves a consistent system.
         right = ctx.tangent(wanted)
