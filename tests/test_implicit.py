@@ -171,10 +171,10 @@ def test_any_rank_gives_the_pseudoinverse(rows, columns, rank, seed):
 def test_on_a_curved_solution_set_the_change_is_the_shortest():
     axes = tensor([1.0, 2.0, 3.0, 4.0]).requires_grad_()
     problem = sfp.Problem(sfp.Constraint(sfp.Point(9.0), lambda x: axes @ x**2))
-    result = sfp.solve(problem, START, tol=1e-4)
+    result = sfp.solve(problem, START, tol=1e-4, differentiable=True)
     assert result.violation > 1e-8
-    x, weights = result.x, randn(4)
-    (gradient,) = torch.autograd.grad(attach_gradient(problem, x, True) @ weights, axes)
+    x, weights = result.x.detach(), randn(4)
+    (gradient,) = torch.autograd.grad(result.x @ weights, axes)
     normal = 2 * axes * x
     assert_close(gradient, -(weights @ normal) / (normal @ normal) * x**2, 1e-7)
 
@@ -252,7 +252,7 @@ def test_a_map_without_second_derivatives_is_refused():
 def test_a_saddle_point_gives_a_warning():
     target = tensor([1.0, 1.0]).requires_grad_()
     problem = sfp.Problem(fit(lambda x: torch.stack([x[0], x[1] ** 2]), target))
-    x = attach_gradient(problem, tensor([1.0, 0.0]))
+    x = attach_gradient(problem, tensor([1.0, 0.0]), torch.tensor(False))
     with pytest.warns(RuntimeWarning, match="inaccurate"):
         x.sum().backward()
 

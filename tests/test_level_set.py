@@ -15,6 +15,10 @@ OBJECTIVES = {
     "linear": (lambda x: FAR @ x, lambda v: FAR.numpy() @ v),
     "quadratic": (lambda x: ((x - FAR) ** 2).sum(), lambda v: cvxpy.sum_squares(v - FAR.numpy())),
     "nonsmooth": (lambda x: (x - FAR).abs().sum(), lambda v: cvxpy.norm1(v - FAR.numpy())),
+    "largest": (
+        sfp.Linear(randn(4, 3, seed=7)),
+        lambda v: cvxpy.max(randn(4, 3, seed=7).numpy() @ v),
+    ),
 }
 # With a relative decrement each. One row at a time is too slow for the thin sets of a finer one.
 SOLVERS = {
@@ -43,7 +47,7 @@ def test_within_the_decrement_of_cvxpy(objective, expression):
     result = sfp.minimize(objective, PROBLEM, np.zeros(3), decrement=1e-3)
     assert result.status == "feasible"
     assert -1e-6 <= result.objective - optimum(expression) <= 1e-3
-    assert result.objective == objective(result.x).item()
+    assert result.objective == objective(result.x).max().item()
     assert ((MATRIX @ result.x - (LOWER + UPPER) / 2).abs() <= 1 + 1e-8).all()
     assert (result.x >= 0).all()
 

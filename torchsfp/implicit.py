@@ -29,12 +29,12 @@ _INACCURATE = (
 )
 
 
-def attach_gradient(problem: Problem, solution: Tensor, feasible: Any = False) -> Tensor:
+def attach_gradient(problem: Problem, solution: Tensor, feasible: Tensor) -> Tensor:
     """`solution` with the same values, as a function of the problem's tensors.
 
     `feasible` says, for each item, whether the solve met every constraint.
     """
-    met = torch.as_tensor(feasible, device=solution.device).unsqueeze(-1)
+    met = feasible.unsqueeze(-1)
     x = solution.detach().requires_grad_()
     for position, constraint in enumerate(problem.constraints):
         _check_map(constraint, position, solution)

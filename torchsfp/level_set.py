@@ -17,8 +17,9 @@ from torchsfp.callbacks.tensorboard import TensorBoard
 from torchsfp.evaluation import Evaluation
 from torchsfp.inputs import number, whole_number
 from torchsfp.loop import _DEFAULT_TOL, Watcher, solve
+from torchsfp.maps.linear import Linear
 from torchsfp.problem import Constraint, Problem
-from torchsfp.result import Result, Status
+from torchsfp.result import Result, Status, has_status
 from torchsfp.sets.boxes import Box
 from torchsfp.solvers.base import Solver
 from torchsfp.solvers.strings import OBJECTIVE_LEVEL
@@ -54,6 +55,7 @@ def minimize(
 ) -> Result:
     """Lower `objective` over the feasible set, by solving with `objective(x) ≤ level` added.
 
+    The objective is a function with one value, or a `Linear`, whose largest entry is lowered.
     Each level lies `decrement` below the last feasible point's objective, or that share of it if
     `relative`, but at least twice `tol` below. The scheme ends at the first level that `solver`
     cannot reach in `max_iter` iterations. If `adaptive`, the gap doubles while levels are reached
@@ -73,7 +75,7 @@ def minimize(
     max_levels = whole_number(max_levels, "max_levels", least=1)
     seconds = math.inf if time_limit is None else number(time_limit, "time_limit", 0, closed=True)
     began = time.perf_counter()
-    value_at = torch.no_grad()(scalar_function(objective))
+    value_at = torch.no_grad()(_value(objective))
     with contextlib.ExitStack() as stack:
         board = None if log_dir is None else stack.enter_context(TensorBoard(log_dir))
         watchers = list(callbacks) if isinstance(callbacks, Iterable) else [callbacks]
@@ -86,7 +88,7 @@ def minimize(
 
         first = attempt(problem, x0)
         levels = [_Level(first, first.x, value_at(first.x), first.iterations)]
-        going, growth = _has(first, Status.FEASIBLE), torch.ones_like(levels[0].value)
+        going, growth = has_status(first, Status.FEASIBLE), torch.ones_like(levels[0].value)
         if not levels[0].value[going].isfinite().all():
             raise ValueError("the objective is NaN or infinite at the first feasible point")
         tol = _DEFAULT_TOL[first.x.dtype] if options.get("tol") is None else float(options["tol"])
@@ -101,7 +103,7 @@ def minimize(
                 bounded = Constraint(level, objective, weight, name=OBJECTIVE_LEVEL)
                 result = attempt(Problem([*problem.constraints, bounded], problem.domain), x)
                 reached = value_at(result.x)
-                lowered = going & _has(result, Status.FEASIBLE) & (reached < value)
+                lowered = going & has_status(result, Status.FEASIBLE) & (reached < value)
                 iterations = iterations + result.iterations * (going.cpu() if going.ndim else 1)
                 x, value = result.x.where(lowered.unsqueeze(-1), x), reached.where(lowered, value)
                 levels.append(_Level(result, x, value, iterations))
@@ -119,15 +121,15 @@ def minimize(
     return _combined(problem, levels, ending, time.perf_counter() - began)
 
 
-def _has(result: Result, status: Status) -> Tensor:
-    listed = result.status if isinstance(result.status, list) else [result.status]
-    flags = torch.tensor([item is status for item in listed], device=result.x.device)
-    return flags.reshape(result.x.shape[:-1])
+def _value(objective: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    if isinstance(objective, Linear):
+        return lambda x: objective(x).amax(-1)
+    return scalar_function(objective)
 
 
 def _cut_short(result: Result) -> Status | None:
     endings = (Status.INTERRUPTED, Status.TIME_LIMIT)
-    return next((status for status in endings if _has(result, status).any()), None)
+    return next((status for status in endings if has_status(result, status).any()), None)
 
 
 def _combined(problem: Problem, levels: list[_Level], ending: str, elapsed: float) -> Result:
@@ -151,7 +153,7 @@ def _combined(problem: Problem, levels: list[_Level], ending: str, elapsed: floa
 def _history(levels: list[_Level]) -> dict[str, Tensor]:
     """One row for the start and one for each iteration. What a level has not logged is 0."""
     names = dict.fromkeys(name for level in levels for name in level.result.history)
-    was_feasible = _has(levels[0].result, Status.FEASIBLE).cpu()
+    was_feasible = has_status(levels[0].result, Status.FEASIBLE).cpu()
     parts: list[dict[str, Tensor]] = []
     clock, best = 0.0, torch.full_like(was_feasible, math.nan, dtype=torch.float64)
     for level in levels:

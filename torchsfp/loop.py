@@ -23,7 +23,7 @@ from torchsfp.implicit import attach_gradient
 from torchsfp.inputs import number, whole_number
 from torchsfp.linalg.sharded import is_first_rank, on_any_rank
 from torchsfp.problem import Problem
-from torchsfp.result import Result, Status
+from torchsfp.result import Result, Status, has_status
 from torchsfp.run import Run
 from torchsfp.solvers.base import Solver, as_solver
 from torchsfp.solvers.lbfgs import LBFGS
@@ -138,8 +138,9 @@ def _iterate(run: Run, watchers: list[Watcher], deadline: float) -> Status:
 
 
 def _with_gradient(problem: Problem, result: Result) -> Result:
-    statuses = set(result.status) if isinstance(result.status, list) else {result.status}
-    if unsolved := statuses - {Status.FEASIBLE, Status.STATIONARY}:
+    statuses = result.status if isinstance(result.status, list) else [result.status]
+    if unsolved := set(statuses) - {Status.FEASIBLE, Status.STATIONARY}:
         message = f"gradients hold at a minimiser, but the solve ended as {', '.join(unsolved)}"
         warnings.warn(message, RuntimeWarning, stacklevel=3)
-    return dataclasses.replace(result, x=attach_gradient(problem, result.x))
+    feasible = has_status(result, Status.FEASIBLE)
+    return dataclasses.replace(result, x=attach_gradient(problem, result.x, feasible))

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
 
+import torch
 from torch import Tensor
 
 
@@ -48,3 +49,10 @@ class Result:
 
     def __str__(self) -> str:
         return self.message
+
+
+def has_status(result: Result, status: Status) -> Tensor:
+    """A flag for each item, on the result's device."""
+    listed = result.status if isinstance(result.status, list) else [result.status]
+    flags = torch.tensor([item is status for item in listed], device=result.x.device)
+    return flags.reshape(result.x.shape[:-1])

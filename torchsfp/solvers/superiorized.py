@@ -128,10 +128,9 @@ class Superiorized(Wrapper):
         ):
             busy = self._unsettled(memory, total(values), length, inner.point.x)
             memory.update(checked=total(values), checked_length=length, since_check=0)
-        logs = {"perturbation_size": length, "restarts": float(memory["restarts"])}
-        return State(
-            inner.point, memory, inner.logs | _objective_logs(values) | logs, busy, inner.stuck
-        )
+        logs = {**inner.logs, **_objective_logs(values)}
+        logs.update(perturbation_size=length, restarts=float(memory["restarts"]))
+        return State(inner.point, memory, logs, busy, inner.stuck)
 
     def _unsettled(
         self, memory: dict[str, Any], objective: Tensor, length: Tensor, x: Tensor

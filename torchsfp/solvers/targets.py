@@ -65,7 +65,8 @@ class Targets:
 
     def nonascending(self, vectors: Vectors) -> tuple[list[Tensor], Vectors]:
         """The values, and for each objective minus its gradient at unit length (Theorem 2.4)."""
-        values, directions = [], {}
+        values = []
+        directions: Vectors = {}
         for k, piece in enumerate(self._pieces(vectors)):
             value, gradient = self._value_and_gradient(k, piece)
             direction = ratio(gradient, norm(gradient).unsqueeze(-1)).neg_()

@@ -1,8 +1,8 @@
 """Following the goals while a solver runs."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from torchsfp.evaluation import Evaluation, total
@@ -11,6 +11,9 @@ from torchsfp.radiotherapy.planning.aims import Aim
 from torchsfp.solvers.base import Solver, State, Wrapper
 
 WANTED_SHORTFALL = "shortfall"
+# Where goals conflict, row-action methods circle for ever, and the loop waits while x moves.
+_FRUITLESS_WINDOWS = 10
+_PROGRESS = 0.99
 
 
 class Watched(Wrapper):
@@ -36,19 +39,36 @@ class Watched(Wrapper):
         return f"{self.solver!r} for {self.settings}"
 
     def init(self, point: Evaluation) -> State:
-        return self._with_shortfalls(self.solver.init(point))
+        inner = self.solver.init(point)
+        return self._watched(inner, point.proximity, torch.zeros_like(point.proximity))
 
     def step(self, state: State) -> State:
-        return self._with_shortfalls(self.solver.step(state))
+        inner = self.solver.step(state.memory["inner"].at(state.point))
+        proximity, record = inner.point.proximity, state.memory["record"]
+        going = proximity < _PROGRESS * record
+        going = going if inner.busy is None else going | inner.busy
+        return self._watched(
+            inner, proximity.where(going, record), (state.memory["fruitless"] + 1) * ~going
+        )
 
-    def _with_shortfalls(self, state: State) -> State:
+    def _watched(self, inner: State, record: Tensor, fruitless: Tensor) -> State:
+        stuck = fruitless >= _FRUITLESS_WINDOWS * self.patience
+        return State(
+            inner.point,
+            {"inner": inner, "record": record, "fruitless": fruitless},
+            {**inner.logs, **self._shortfalls(inner.point)},
+            inner.busy,
+            stuck if inner.stuck is None else stuck | inner.stuck,
+        )
+
+    def _shortfalls(self, point: Evaluation) -> dict[str, Tensor]:
         # The level-set scheme's own constraint comes after those of the problem.
-        images = dict(zip(self.maps, state.point.images, strict=False))
+        images = dict(zip(self.maps, point.images, strict=False))
         shortfalls: dict[Aim, Tensor] = {}
         for aim in dict.fromkeys([*self.goals, *self.wanted]):
             if aim.map not in images:
-                images[aim.map] = aim.map(state.point.x)
+                images[aim.map] = aim.map(point.x)
             shortfalls[aim] = aim.shortfall(images[aim.map])
         logs = {f"shortfall/{aim.text}": shortfalls[aim] for aim in self.goals}
         logs[WANTED_SHORTFALL] = total([shortfalls[aim] for aim in self.wanted])
-        return replace(state, logs={**state.logs, **logs})
+        return logs
