@@ -1,5 +1,7 @@
 """Solvers and small problems that several test files use."""
 
+import contextlib
+
 import numpy as np
 import pytest
 import torch
@@ -72,6 +74,16 @@ def mixed_problem(dtype=torch.float64, device="cpu"):
         sfp.Constraint(sfp.Ball(inside, 1.0)),
     ]
     return sfp.Problem(constraints, sfp.NonNegative())
+
+
+@contextlib.contextmanager
+def threads(count):
+    before = torch.get_num_threads()
+    torch.set_num_threads(count)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def assert_close(actual, expected, tolerance=1e-9):
