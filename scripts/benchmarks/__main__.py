@@ -1,0 +1,15 @@
+"""Measure torchsfp beside its peers. --quick uses small sizes and leaves the peers out."""
+
+from experiment import main
+
+from benchmarks.feasibility import linear, nonlinear
+from benchmarks.kernels import products, sweep
+from benchmarks.overhead import batch, iteration
+from benchmarks.planning import methods, planners, planning
+from benchmarks.scale import command, many_unknowns, tenfold
+
+SECTIONS = [
+    *(planning, planners, methods, products, sweep, linear, nonlinear),
+    *(iteration, batch, command, tenfold, many_unknowns),
+]
+main("benchmark", __doc__, SECTIONS)

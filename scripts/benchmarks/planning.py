@@ -1,0 +1,72 @@
+"""Time until the goals hold, from a loaded case. Every plan gets the same independent check."""
+
+import functools
+
+import numpy as np
+from experiment import Experiment
+
+from benchmarks.baseline import scipy_plan
+from benchmarks.measuring import case_file, peer, timed
+from benchmarks.prescription import Limit, Phantom, as_text, limits
+from torchsfp.radiotherapy import load_case, plan
+
+SECONDS = 90.0
+TASKS = [
+    ("full", limits(core=10)),
+    ("full", limits(core=25)),
+    ("full", limits(core=15, hot=53)),
+    ("five", limits(core=15)),
+    ("fine", limits(core=15)),
+    ("protons", limits(core=15)),
+]
+
+
+def verdict(phantom: Phantom, weights: np.ndarray, goals: list[Limit]) -> str:
+    missed = phantom.missed(phantom.matrix @ weights, goals)
+    return f"{missed} missed" if missed else "met" if weights.min() >= -1e-6 else "negative"
+
+
+def planning(experiment: Experiment) -> None:
+    rows = []
+    for name, goals in TASKS[1:2] if experiment.quick else TASKS:
+        path = case_file(experiment, name)
+        case, raw = load_case(path), Phantom.read(path)
+        ours, outcome = timed(functools.partial(plan, case, as_text(goals)), 3)
+        theirs, weights = timed(functools.partial(scipy_plan, *raw, goals, SECONDS))
+        phantom = Phantom(*raw)
+        verdicts = [verdict(phantom, w, goals) for w in (outcome.weights, weights)]
+        task = [name, f"{raw[0].nnz:,}", f"{goals[4].dose:g}, {goals[1].dose:g}"]
+        rows.append([*task, ours, verdicts[0], theirs, verdicts[1], theirs / ours])
+    header = ["case", "entries", "core D5, target D10", "plan() s", "", "SciPy s", "", "ratio"]
+    experiment.table("Time until the goals hold, against the SciPy baseline", header, rows)
+
+
+def planners(experiment: Experiment) -> None:
+    if experiment.quick:
+        return
+    path, goals = case_file(experiment), limits()
+    ours, outcome = timed(functools.partial(plan, load_case(path), as_text(goals)), 3)
+    plans = {
+        "torchsfp": {"seconds": ours, "weights": outcome.weights},
+        "pyRadPlan, IPOPT": peer("pyradplan", solver="ipopt"),
+        "pyRadPlan, SciPy": peer("pyradplan", solver="scipy"),
+        "SupPy, CQ": peer("suppy_cq", case=str(path), seconds=SECONDS),
+    }
+    phantom = Phantom(*Phantom.read(path))
+    rows = [
+        [name, found["seconds"], verdict(phantom, found["weights"], goals), found["seconds"] / ours]
+        for name, found in plans.items()
+    ]
+    experiment.table("The full case, harder goals", ["tool", "seconds", "goals", "ratio"], rows)
+
+
+def methods(experiment: Experiment) -> None:
+    path, seconds = case_file(experiment), 0.5 if experiment.quick else 30.0
+    case, phantom, rows = load_case(path), Phantom(*Phantom.read(path)), []
+    for method in ("lbfgs", "mm", "string-averaging", "subgradient"):
+        rows.append([method])
+        for goals in (limits(core=25), limits(core=10)):
+            outcome = plan(case, as_text(goals), method=method, time_limit=seconds)
+            rows[-1] += [outcome.elapsed, verdict(phantom, outcome.weights, goals)]
+    header = ["method", "easier goals, s", "", "harder goals, s", ""]
+    experiment.table(f"The planning methods on the full case, given {seconds:g} s", header, rows)
