@@ -59,7 +59,7 @@ def half_spaces(experiment: Experiment) -> None:
         rows += [(start, name, point(path[1]), point(path[-1])) for name, path in paths.items()]
         draw_paths(axes, sets, paths, (0.0, 1.2, -0.05, 0.8))
         axes.set(title=f"From {start}", xlabel="$x_1$", ylabel="$x_2$")
-        axes.legend(loc="center right")
+        axes.legend(loc="upper left")
     experiment.save(figure, "half-spaces")
     title = "Section 2.1: the point of least norm is (0.5, 0.5)"
     experiment.table(title, ["start", "method", "first iterate", "last iterate"], rows)

@@ -16,4 +16,4 @@ def pytest_runtest_setup(item):
 @pytest.fixture
 def device_path(monkeypatch):
     """Make CPU tensors take the code that tensors on any other device take."""
-    monkeypatch.setattr(threads, "HOST_DEVICES", set())
+    monkeypatch.setattr(threads, "CPU_IS_HOST", False)

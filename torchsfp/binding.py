@@ -43,7 +43,21 @@ class BoundProblem:
         self.terms, self.maps, self.domain = terms, maps, domain
         self.into_domain = (lambda x: x) if domain is None else projector(domain)
         self.is_linear = not any(isinstance(source, FunctionMap) for source in maps)
+        self.divergences = {
+            k: t.divergence for k, t in enumerate(terms) if t.divergence is not None
+        }
         self._memo: dict[Hashable, Any] = {}
+
+    def proximity(self, distances: list[Any], bregman_shares: dict[int, Any]) -> Any:
+        """From tensors, or from their values on the host."""
+        proximity = None
+        for k, term in enumerate(self.terms):
+            if term.divergence is None:
+                share = distances[k] * distances[k] * (term.weight / 2)
+            else:
+                share = bregman_shares[k]
+            proximity = share if proximity is None else proximity + share
+        return proximity
 
     def remember(self, key: Hashable, build: Callable[[], T]) -> T:
         """Something that depends on the problem alone, such as a norm or a factor."""

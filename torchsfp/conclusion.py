@@ -10,7 +10,7 @@ from torchsfp.evaluation import Evaluation, nonfinite_cause
 from torchsfp.result import EXPLANATIONS, Result, Status
 from torchsfp.run import Run
 from torchsfp.stationarity import is_stationary
-from torchsfp.stopping import Outcome, choose
+from torchsfp.stopping import FEASIBLE, IDLE, NONFINITE, RUNNING, STUCK, choose
 
 _ORDER = list(Status)
 
@@ -18,8 +18,8 @@ _ORDER = list(Status)
 def conclude(run: Run, limit: Status) -> Result:
     """`limit` is the status of the items that were still running."""
     ledger = run.whole_ledger()
-    outcome = ledger.outcome
-    was_feasible = ledger.least_objective < np.inf
+    outcome = np.atleast_1d(ledger.outcome)
+    was_feasible = np.atleast_1d(ledger.least_objective < np.inf)
     x = ledger.best_x
     if limit is Status.MAX_ITER and run.unfinished:  # so that max_iter=k gives the k-th iterate
         x = choose(was_feasible, x, run.x)
@@ -31,20 +31,20 @@ def conclude(run: Run, limit: Status) -> Result:
     def mark(mask: np.ndarray, status: Status) -> None:
         codes[mask] = _ORDER.index(status)
 
-    mark((outcome == Outcome.IDLE) | (outcome == Outcome.STUCK), Status.STALLED)
-    if (outcome == Outcome.IDLE).any():
+    mark((outcome == IDLE) | (outcome == STUCK), Status.STALLED)
+    if (outcome == IDLE).any():
         stationary = is_stationary(point, run.start, run.rules.rtol**0.25).numpy(force=True)
-        mark((outcome == Outcome.IDLE) & stationary, Status.STATIONARY)
-    mark(outcome == Outcome.NONFINITE, Status.NONFINITE)
-    cut_short = (outcome == Outcome.RUNNING) & (limit is Status.INTERRUPTED)
-    mark((outcome == Outcome.FEASIBLE) | (was_feasible & ~cut_short), Status.FEASIBLE)
+        mark((outcome == IDLE) & stationary, Status.STATIONARY)
+    mark(outcome == NONFINITE, Status.NONFINITE)
+    cut_short = (outcome == RUNNING) & (limit is Status.INTERRUPTED)
+    mark((outcome == FEASIBLE) | (was_feasible & ~cut_short), Status.FEASIBLE)
     mark(np.atleast_1d(~x.isfinite().all(-1).numpy(force=True)), Status.NONFINITE)
 
     statuses = [_ORDER[code] for code in codes.tolist()]
     numbers: dict[str, Any] = {
         "proximity": point.proximity,
         "violation": violation,
-        "iterations": torch.from_numpy(ledger.iterations.copy()),
+        "iterations": torch.from_numpy(np.array(ledger.iterations)),
         "objective": run.solver.objective_at(point),
     }
     if run.is_batch:
@@ -63,6 +63,6 @@ def conclude(run: Run, limit: Status) -> Result:
 def _reason(run: Run, status: Status) -> str:
     if status is Status.NONFINITE:
         return f"{nonfinite_cause(run.state.point)}; this is the best iterate before that"
-    if status is Status.STALLED and run.ledger.outcome[0] == Outcome.STUCK:
+    if status is Status.STALLED and run.ledger.outcome == STUCK:
         return run.solver.stuck_reason
     return EXPLANATIONS[status]

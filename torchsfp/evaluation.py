@@ -80,33 +80,28 @@ class Evaluation:
     @lazy
     def _bregman_projections(self) -> dict[int, Tensor]:
         return {
-            k: term.divergence.project(term.set, self.images[k])
-            for k, term in enumerate(self.problem.terms)
-            if term.divergence is not None
+            k: divergence.project(self.problem.terms[k].set, self.images[k])
+            for k, divergence in self.problem.divergences.items()
         }
 
     @lazy
-    def shares(self) -> list[Tensor]:
-        """Each constraint's term of the proximity function."""
-        return [
-            distance * distance * (term.weight / 2)
-            if term.divergence is None
-            else term.weight * term.divergence._value(self._bregman_projections[k], self.images[k])
-            for k, (term, distance) in enumerate(
-                zip(self.problem.terms, self.distances, strict=True)
-            )
-        ]
+    def bregman_shares(self) -> dict[int, Tensor]:
+        """By position, the terms of the proximity that do not follow from a distance."""
+        return {
+            k: self.problem.terms[k].weight
+            * divergence._value(self._bregman_projections[k], self.images[k])
+            for k, divergence in self.problem.divergences.items()
+        }
 
     @lazy
     def proximity(self) -> Tensor:
-        return total(self.shares)
+        return self.problem.proximity(self.distances, self.bregman_shares)
 
     @lazy
     def _bregman_curvatures(self) -> dict[int, Curvature]:
         return {
-            k: term.divergence._usable_curvature(self._bregman_projections[k], self.images[k])
-            for k, term in enumerate(self.problem.terms)
-            if term.divergence is not None
+            k: divergence._usable_curvature(self._bregman_projections[k], self.images[k])
+            for k, divergence in self.problem.divergences.items()
         }
 
     @lazy
@@ -177,7 +172,8 @@ def first_evaluation(problem: BoundProblem, x: Tensor) -> Evaluation:
 
 
 def nonfinite_cause(point: Evaluation) -> str:
-    for term, image, share in zip(point.problem.terms, point.images, point.shares, strict=True):
+    for k, (term, image) in enumerate(zip(point.problem.terms, point.images, strict=True)):
+        share = point.bregman_shares.get(k, term.weight * point.distances[k] ** 2 / 2)
         if not image.isfinite().all():
             return f"{term.label}: the map gives NaN or infinity"
         if not share.isfinite().all():

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsfp.evaluation import Evaluation
 from torchsfp.solvers.base import Solver, State, map_leaves
-from torchsfp.stopping import Ledger, Outcome, Readings, Rules, choose
+from torchsfp.stopping import RUNNING, Ledger, Rules, choose, read_back
 
 # Finished items leave a batch once they are this share of it; until then they idle along.
 _FINISHED_SHARE = 0.25
@@ -31,8 +31,8 @@ class Run:
         self.listened_to = history
         # Once items have left the batch: the ledger of all items, and the places of the rest.
         self.archive: Ledger | None = None
-        self.places = np.arange(len(self.ledger.outcome))
-        terms = enumerate(start.problem.terms, 1)
+        self.places = np.arange(len(start.x) if self.is_batch else 1)
+        terms = enumerate(start.problem.terms)
         self._named = [(f"violation/{term.name}", k) for k, term in terms if term.name is not None]
         self.scalars: dict[str, Any] = {}
         """The latest scalars by name: numbers, or for a batch an array of them."""
@@ -44,7 +44,8 @@ class Run:
 
     @property
     def unfinished(self) -> int:
-        return len(self.places) - int(np.count_nonzero(self.ledger.outcome))
+        running = self.ledger.outcome == RUNNING
+        return int(np.count_nonzero(running) if self.is_batch else running)
 
     @property
     def x(self) -> Tensor:
@@ -55,7 +56,7 @@ class Run:
         """The ledger of all items. With `latest`, running items show their current iterate."""
         ledger = copy.copy(self.ledger)
         if latest:
-            ledger.best_x = choose(ledger.outcome == 0, self.state.point.x, ledger.best_x)
+            ledger.best_x = choose(ledger.outcome == RUNNING, self.state.point.x, ledger.best_x)
         if self.archive is None:
             return ledger
         whole = copy.copy(self.archive)  # the shared arrays only get entries that are up to date
@@ -69,42 +70,39 @@ class Run:
         self.observe(state, self.iteration + 1)
 
     def observe(self, state: State, iteration: int) -> None:
-        point = state.point
-        extra = {"busy": state.busy, "stuck": state.stuck, **state.logs}
-        on_device = [name for name, value in extra.items() if isinstance(value, Tensor)]
-        count = len(point.distances) + 1
-        stacked = torch.stack([point.proximity, *point.distances, *map(extra.get, on_device)])  # type: ignore[list-item]
-        table = stacked.numpy(force=True).reshape(len(stacked), -1)  # the iteration's one readback
-        read = dict(zip(on_device, table[count:], strict=True)) if on_device else {}
-        violation = table[1] if count == 2 else table[1:count].max(0)
-        now = Readings(
-            table[0],
-            violation,
-            read.get("objective"),
-            read.pop("busy", None),
-            read.pop("stuck", None),
-        )
+        point, logs = state.point, state.logs
+        count, bregman = len(point.distances), point.bregman_shares
+        pending = [*point.distances, *bregman.values()]
+        extra = (*logs.values(), state.busy, state.stuck)
+        pending += [value for value in extra if isinstance(value, Tensor)]
+        read = read_back(pending)  # the iteration's one readback
+        distances, rest = read[:count], iter(read[count:])
+        shares = {k: next(rest) for k in bregman} if bregman else bregman
+        scalars = {
+            "proximity": point.problem.proximity(distances, shares),
+            "violation": np.max(distances, 0) if self.is_batch else max(distances),
+        }
+        for name, k in self._named:
+            scalars[name] = distances[k]
+        for name, value in logs.items():
+            scalars[name] = next(rest) if isinstance(value, Tensor) else value
+        busy = None if state.busy is None else next(rest)
+        stuck = None if state.stuck is None else next(rest)
         self.state, self.iteration = state, iteration
         if self.listened_to:
-            named = {name: table[k] for name, k in self._named}
-            self._note(
-                {"proximity": table[0], "violation": violation, **named, **state.logs, **read}
-            )
-        self.ledger.enter(point.x, now, iteration, self.rules)
+            self.scalars = self._for_all_items(scalars) if self.is_batch else scalars
+            self.scalars["time"] = time.perf_counter() - self.began
+            if self.rows is not None:
+                self.rows.append(self.scalars)
+        self.ledger.enter(point.x, scalars, busy, stuck, iteration, self.rules)
 
-    def _note(self, values: dict[str, Any]) -> None:
-        if self.is_batch:
-            running = self.ledger.outcome == Outcome.RUNNING
-            for name, value in values.items():
-                whole = self.scalars.get(name, np.zeros(len(self.start.x))).copy()
-                whole[self.places[running]] = np.broadcast_to(value, running.shape)[running]
-                values[name] = whole
-        else:
-            values = {n: v.item() if isinstance(v, np.ndarray) else v for n, v in values.items()}
-        values["time"] = self.elapsed
-        self.scalars = values
-        if self.rows is not None:
-            self.rows.append(values)
+    def _for_all_items(self, scalars: dict[str, Any]) -> dict[str, Any]:
+        """Items that have ended keep their last values."""
+        running, wholes = self.ledger.outcome == RUNNING, {}
+        for name, value in scalars.items():
+            wholes[name] = self.scalars.get(name, np.zeros(len(self.start.x))).copy()
+            wholes[name][self.places[running]] = np.broadcast_to(value, running.shape)[running]
+        return wholes
 
     def history(self) -> dict[str, Tensor]:
         """A scalar that a solver has not logged yet, such as a step size at the start, is 0."""
@@ -116,7 +114,7 @@ class Run:
         }
 
     def _drop_finished(self) -> None:
-        running = np.flatnonzero(self.ledger.outcome == Outcome.RUNNING)
+        running = np.flatnonzero(self.ledger.outcome == RUNNING)
         index = torch.from_numpy(running).to(self.start.x.device)
         problem = self.state.point.problem.items(index)
         points: dict[int, Evaluation] = {}

@@ -1,26 +1,25 @@
 """The stopping rules, and the best iterate so far, for each item of a batch.
 
-The bookkeeping is in NumPy on the host, from the one readback that an iteration makes.
+The bookkeeping is on the host, from the one readback that an iteration makes. It works on NumPy
+arrays for a batch, and on plain numbers for a single solve, where arrays would take longer than
+a small problem's iteration.
 """
 
 import math
-from dataclasses import dataclass, fields
-from enum import IntEnum
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchsfp.linalg.threads import on_host
 from torchsfp.linalg.vectors import norm
 
+PerItem = Any  # a number, or for a batch an array of them
 
-class Outcome(IntEnum):
-    RUNNING = 0
-    FEASIBLE = 1
-    IDLE = 2  # stationary or stalled: that is decided once, at the end
-    STUCK = 3
-    NONFINITE = 4
+# What has become of an item. Whether an idle one is stationary or stalled is decided at the end.
+RUNNING, FEASIBLE, IDLE, STUCK, NONFINITE = range(5)
 
 
 @dataclass(frozen=True)
@@ -31,37 +30,25 @@ class Rules:
 
 
 @dataclass
-class Readings:
-    """One iteration's scalars."""
-
-    proximity: np.ndarray
-    violation: np.ndarray
-    objective: np.ndarray | None
-    busy: np.ndarray | None
-    stuck: np.ndarray | None
-
-
-@dataclass
 class Ledger:
-    """Every field has one entry for each item; a single solve is a batch of one."""
-
-    outcome: np.ndarray
-    iterations: np.ndarray
-    least_proximity: np.ndarray
-    least_objective: np.ndarray  # over feasible iterates
-    earlier_proximity: np.ndarray  # the least when the current window began
+    outcome: PerItem
+    iterations: PerItem
+    least_proximity: PerItem
+    least_objective: PerItem  # over feasible iterates
+    earlier_proximity: PerItem  # the least when the current window began
     best_x: Tensor
     earlier_x: Tensor
 
     @classmethod
     def opened(cls, x: Tensor) -> Self:
-        count = len(x) if x.ndim == 2 else 1
-        proximity, objective, earlier = (np.full(count, math.inf) for _ in range(3))
-        outcome, iterations = np.zeros(count, np.int8), np.zeros(count, np.int64)
+        blanks = (RUNNING, 0, math.inf, math.inf, math.inf)
+        outcome, iterations, proximity, objective, earlier = (
+            np.full(len(x), blank) if x.ndim == 2 else blank for blank in blanks
+        )
         return cls(outcome, iterations, proximity, objective, earlier, x, x)
 
     def items(self, index: np.ndarray) -> "Ledger":
-        return Ledger(*(_take(getattr(self, f.name), index) for f in fields(self)))
+        return Ledger(*(_take(values, index) for values in vars(self).values()))
 
     def overwrite(self, index: np.ndarray, part: "Ledger") -> None:
         for name, new in vars(part).items():
@@ -71,44 +58,63 @@ class Ledger:
             else:
                 getattr(self, name)[index] = new
 
-    def enter(self, x: Tensor, now: Readings, iteration: int, rules: Rules) -> None:
+    def enter(
+        self,
+        x: Tensor,
+        scalars: dict[str, PerItem],
+        busy: PerItem,
+        stuck: PerItem,
+        iteration: int,
+        rules: Rules,
+    ) -> None:
         """Take in an iterate. The entries of items that have ended stay as they are."""
-        running = self.outcome == 0
-        finite = np.isfinite(now.proximity)
-        feasible = running & finite & (now.violation <= rules.tol)
-        better = running & (now.proximity < self.least_proximity)
-        np.copyto(self.least_proximity, now.proximity, where=better)
-        if now.objective is None:
+        proximity, objective = scalars["proximity"], scalars.get("objective")
+        outcome, running = self.outcome, self.outcome == RUNNING
+        finite = abs(proximity) < math.inf
+        feasible = running & finite & (scalars["violation"] <= rules.tol)
+        better = running & (proximity < self.least_proximity)
+        self.least_proximity = choose(better, proximity, self.least_proximity)
+        if objective is None:
             better |= feasible
         else:
-            lower = feasible & (now.objective < self.least_objective)
+            lower = feasible & (objective < self.least_objective)
             better = lower | (better & (self.least_objective == math.inf))
-            np.copyto(self.least_objective, now.objective, where=lower)
+            self.least_objective = choose(lower, objective, self.least_objective)
         self.best_x = choose(better, x, self.best_x)
-        np.copyto(self.iterations, iteration, where=running)
+        self.iterations = choose(running, iteration, self.iterations)
 
-        at_rest = running if now.busy is None else running & (now.busy == 0)
+        at_rest = running if busy is None else running & (busy == 0)
         if iteration % rules.patience == 0:
             if iteration:
-                self.outcome[self._idle(x, at_rest, rules.rtol)] = Outcome.IDLE
-            self.earlier_proximity, self.earlier_x = self.least_proximity.copy(), x
-        if now.stuck is not None:
-            self.outcome[running & (now.stuck != 0)] = Outcome.STUCK
-        ended = (feasible & at_rest) | (running & ~finite)
-        if np.count_nonzero(ended):
-            self.outcome[ended] = np.where(finite, Outcome.FEASIBLE, Outcome.NONFINITE)[ended]
+                outcome = choose(self._idle(x, at_rest, rules.rtol), IDLE, outcome)
+            self.earlier_proximity, self.earlier_x = self.least_proximity, x
+        if stuck is not None:
+            outcome = choose(running & (stuck != 0), STUCK, outcome)
+        outcome = choose(feasible & at_rest, FEASIBLE, outcome)
+        self.outcome = choose(running & (finite == 0), NONFINITE, outcome)
 
-    def _idle(self, x: Tensor, candidates: np.ndarray, rtol: float) -> np.ndarray:
+    def _idle(self, x: Tensor, candidates: PerItem, rtol: float) -> PerItem:
         """Items that over a whole window have neither lowered their proximity nor moved."""
-        idle = candidates & ~(self.least_proximity < self.earlier_proximity * (1 - rtol))
+        idle = candidates & (self.least_proximity >= self.earlier_proximity * (1 - rtol))
         if np.count_nonzero(idle):
-            still = norm(x - self.earlier_x) <= math.sqrt(rtol) * norm(x)
-            idle &= still.numpy(force=True)
+            (still,) = read_back([norm(x - self.earlier_x) <= math.sqrt(rtol) * norm(x)])
+            idle &= still != 0
         return idle
 
 
-def choose(mask: np.ndarray, chosen: Tensor, other: Tensor) -> Tensor:
+def read_back(scalars: list[Tensor]) -> list[PerItem]:
+    """Tensors with one value for each item, brought to the host in one transfer."""
+    if scalars[0].ndim:
+        return list(torch.stack(scalars).numpy(force=True))
+    return list(map(float, scalars)) if on_host(scalars[0]) else torch.stack(scalars).tolist()
+
+
+def choose(mask: PerItem, chosen: Any, other: Any) -> Any:
     """For each item, `chosen` where the mask is set and `other` elsewhere."""
+    if not isinstance(mask, np.ndarray):
+        return chosen if mask else other
+    if not isinstance(chosen, Tensor):
+        return np.where(mask, chosen, other)
     count = np.count_nonzero(mask)
     if count in (0, len(mask)):
         return chosen if count else other

@@ -29,11 +29,11 @@ def meta_by_default():
 
 @every_solver
 @pytest.mark.parametrize("shape", [(6,), (3, 6)])
-@pytest.mark.parametrize("hosts", [{"cpu"}, set()], ids=["kernels", "torch"])
-def test_solvers_follow_the_inputs_device(solver, shape, hosts, request, monkeypatch):
+@pytest.mark.parametrize("is_host", [True, False], ids=["kernels", "torch"])
+def test_solvers_follow_the_inputs_device(solver, shape, is_host, request, monkeypatch):
     x0 = randn(*shape)
     expected = sfp.solve(mixed_problem(), x0, solver, max_iter=3)
-    monkeypatch.setattr(threads, "HOST_DEVICES", hosts)
+    monkeypatch.setattr(threads, "CPU_IS_HOST", is_host)
     request.getfixturevalue("meta_by_default")
     result = sfp.solve(mixed_problem(), x0, solver, max_iter=3)
     assert result.x.device.type == "cpu"

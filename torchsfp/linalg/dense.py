@@ -11,12 +11,16 @@ from torchsfp.linalg.threads import on_host
 
 # From this size on, a kernel's gain over BLAS repays loading Numba.
 _COMPILED_FROM_ENTRIES = 2**20
+# And from this size on, calling it.
+_COMPILED_ONCE_LOADED = 2**16
 
 
 class Dense(Matrix):
-    def __init__(self, values: Tensor) -> None:
+    def __init__(self, values: Tensor, *, kernels_loaded: bool = False) -> None:
         super().__init__()
         self.shape = (values.shape[0], values.shape[1])
+        least = _COMPILED_ONCE_LOADED if kernels_loaded else _COMPILED_FROM_ENTRIES
+        self._is_large = self.entries >= least
         if isinstance(values, nn.Parameter):
             self.values = values
         else:
@@ -28,7 +32,7 @@ class Dense(Matrix):
 
     def is_compiled_for(self, x: Tensor) -> bool:
         """Kernels skip zero rows and mix precisions without a copy; BLAS is best for batches."""
-        return self.entries >= _COMPILED_FROM_ENTRIES and x.ndim == 1 and on_host(x)
+        return self._is_large and x.ndim == 1 and on_host(x)
 
     def product(self, x: Tensor) -> Tensor:
         if self.is_compiled_for(x):
@@ -39,7 +43,8 @@ class Dense(Matrix):
     def adjoint(self, y: Tensor) -> Tensor:
         if self.is_compiled_for(y):
             return self._compiled_adjoint(y)
-        return y @ self._values_like(y)
+        values = self._values_like(y)
+        return torch.mv(values.t(), y) if y.ndim == 1 else y @ values
 
     def _values_like(self, x: Tensor) -> Tensor:
         values = self.values
@@ -55,9 +60,11 @@ class Dense(Matrix):
         return torch.linalg.vector_norm(self.dense(), dim=1, dtype=torch.float64) ** 2
 
     def like(self, x: Tensor) -> "Dense":
-        if self.is_compiled_for(x):
-            return Dense(self.dense().to(x.device).contiguous())
-        return Dense(self.dense().to(x))
+        compiled, values = self.is_compiled_for(x), self.dense()
+        values = values.to(x.device).contiguous() if compiled else values.to(x)
+        bound = Dense(values, kernels_loaded=compiled)
+        vars(bound)["values"] = values  # quicker to look up than a buffer
+        return bound
 
     def row_reader(self, dtype: torch.dtype) -> RowReader:
         values = self.dense().to(dtype)

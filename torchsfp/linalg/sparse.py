@@ -82,7 +82,7 @@ class Sparse(Matrix):
     def packed(self) -> Matrix:
         size = self.shape[0] * self.shape[1]
         if size <= _LARGEST_DENSE_COPY and self.entries >= _DENSE_FROM_FILL * size:
-            return Dense(self.dense())
+            return Dense(self.dense(), kernels_loaded=True)
         return self
 
     def squared_row_norms(self) -> Tensor:

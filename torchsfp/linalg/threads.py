@@ -12,13 +12,13 @@ from torch import Tensor
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _ENTRIES_WORTH_A_THREAD = 150_000
 
-# The devices whose memory the kernels can read. Tests empty it to run the other devices' path.
-HOST_DEVICES = {"cpu"}
+# Tests unset this to send CPU tensors down the path that those on any other device take.
+CPU_IS_HOST = True
 
 
 def on_host(tensor: Tensor) -> bool:
     """Whether the compiled kernels apply, and reading a value back costs nothing."""
-    return tensor.device.type in HOST_DEVICES
+    return tensor.is_cpu and CPU_IS_HOST
 
 
 def thread_count(entries: float) -> int:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchsfp.evaluation import Evaluation
 from torchsfp.inputs import whole_number
-from torchsfp.linalg.vectors import dot, ratio, times
+from torchsfp.linalg.vectors import dot, ratio
 from torchsfp.solvers.base import Solver, State
 from torchsfp.solvers.descent import backtrack, free_entries, has_curved_domain, polyak_step
 
@@ -23,57 +23,50 @@ class LBFGS(Solver):
 
     def init(self, point: Evaluation) -> State:
         x = point.x
-        pairs = x.new_zeros(*x.shape[:-1], 0, x.shape[-1])
-        memory = {"steps": pairs, "changes": pairs, "scale": x.new_zeros(x.shape[:-1])}
-        return State(point, memory)
+        pairs = x.new_zeros(*x.shape[:-1], 0, x.shape[-1])  # steps and changes, alternating
+        return State(point, {"pairs": pairs, "scale": x.new_zeros(x.shape[:-1])})
 
     def step(self, state: State) -> State:
-        point, steps, changes = state.point, state.memory["steps"], state.memory["changes"]
-        known = state.memory["scale"]
-        # Without known curvature, start afresh with a step that needs no choice of units.
-        scale = torch.where(known > 0, known, polyak_step(point))
+        point, pairs, scale = state.point, state.memory["pairs"], state.memory["scale"]
+        known = scale > 0
+        if not known.all():
+            # After negative curvature or a failed search, start afresh with a step that needs no
+            # choice of units.
+            pairs = torch.where(known[..., None, None], pairs, 0.0)
+            scale = torch.where(known, scale, polyak_step(point))
         free = free_entries(point, scale)
-        direction = point.gradient * -scale.unsqueeze(-1)
-        curved = has_curved_domain(point)
-        if steps.shape[-2] and not curved:
-            if free is None:
-                direction = -_inverse_hessian_times(point.gradient, steps, changes, scale)
-            else:
-                mask = free.to(steps.dtype)
-                pairs = (steps * mask.unsqueeze(-2), changes * mask.unsqueeze(-2))
-                inside = _inverse_hessian_times(point.gradient * mask, *pairs, scale)
-                direction = torch.where(free, -inside, direction)
-        moved, step_size = backtrack(point, direction)
+        moved, step_size = backtrack(point, _direction(point.gradient, pairs, scale, free))
 
         step, change = moved.x - point.x, moved.gradient - point.gradient
-        if free is not None:
-            scale = ratio(dot(step, change), dot(change * free, change))
-        elif curved:
+        if has_curved_domain(point):
             scale = ratio(dot(step, step), dot(step, change))
         else:
-            scale = ratio(dot(step, change), dot(change, change))
-        if not curved:
-            steps, changes = (
-                self._remember(*both, scale) for both in ((steps, step), (changes, change))
-            )
-        memory = {"steps": steps, "changes": changes, "scale": scale}
-        return State(moved, memory, {"step_size": step_size})
-
-    def _remember(self, past: Tensor, latest: Tensor, scale: Tensor) -> Tensor:
-        """Append a vector. Negative curvature or a failed search wipes an item's memory."""
-        kept = past[..., 1:, :] if past.shape[-2] == self.memory else past
-        return torch.cat([kept, latest.unsqueeze(-2)], -2).mul_((scale > 0)[..., None, None])
+            scale = ratio(dot(step, change), dot(change if free is None else change * free, change))
+            kept = pairs[..., 2:, :] if pairs.shape[-2] == 2 * self.memory else pairs
+            pairs = torch.cat([kept, step.unsqueeze(-2), change.unsqueeze(-2)], -2)
+        return State(moved, {"pairs": pairs, "scale": scale}, {"step_size": step_size})
 
 
-def _inverse_hessian_times(v: Tensor, steps: Tensor, changes: Tensor, scale: Tensor) -> Tensor:
+def _direction(gradient: Tensor, pairs: Tensor, scale: Tensor, free: Tensor | None) -> Tensor:
+    if not pairs.shape[-2]:
+        return gradient * -scale.unsqueeze(-1)
+    if free is None:
+        return _inverse_hessian_times(-gradient, pairs, scale)
+    # On the other entries the pairs then vanish, which leaves the gradient step.
+    return _inverse_hessian_times(-gradient, pairs * free.to(pairs.dtype).unsqueeze(-2), scale)
+
+
+def _inverse_hessian_times(v: Tensor, pairs: Tensor, scale: Tensor) -> Tensor:
     """The two-loop recursion, as two triangular solves (Byrd, Nocedal and Schnabel, 1994)."""
+    steps, changes = pairs[..., 0::2, :], pairs[..., 1::2, :]
     products = steps @ changes.mT
     curvature = products.diagonal(dim1=-2, dim2=-1)
     # An infinite diagonal drops a pair that has no positive curvature on the free entries.
-    kept = curvature.where(curvature > 0, 0.0)
-    curvature.masked_fill_(kept == 0, torch.inf)
-    first = torch.linalg.solve_triangular(products, steps @ v.unsqueeze(-1), upper=True)[..., 0]
-    middle = (v - times(changes.mT, first)) * scale.unsqueeze(-1)
-    pull = (kept * first - times(changes, middle)).unsqueeze(-1)
-    second = torch.linalg.solve_triangular(products.mT, pull, upper=False)[..., 0]
-    return middle + times(steps.mT, second)
+    kept = curvature.relu()
+    curvature.masked_fill_(kept.logical_not(), torch.inf)
+    row = v.unsqueeze(-2)
+    first = torch.linalg.solve_triangular(products.mT, row @ steps.mT, upper=False, left=False)
+    middle = (row - first @ changes).mul_(scale[..., None, None])
+    pull = first.mul_(kept.unsqueeze(-2)).sub_(middle @ changes.mT)
+    second = torch.linalg.solve_triangular(products, pull, upper=True, left=False)
+    return middle.add_(second @ steps).squeeze(-2)

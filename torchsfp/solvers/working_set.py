@@ -127,7 +127,9 @@ def _restricted(point: Evaluation, rows: Rows) -> Evaluation:
         new is not old for new, old in zip(rows, last["rows"], strict=True)
     ):
         maps = [
-            last["problem"].maps[k] if last and index is last["rows"][k] else _block(source, index)
+            last["problem"].maps[k]
+            if last and index is last["rows"][k]
+            else _block(source, index, point.x)
             for k, (source, index) in enumerate(zip(problem.maps, rows, strict=True))
         ]
         terms = []
@@ -140,7 +142,8 @@ def _restricted(point: Evaluation, rows: Rows) -> Evaluation:
     return Evaluation(last["problem"], point.x)
 
 
-def _block(source: BoundMap, index: Tensor | None) -> BoundMap:
+def _block(source: BoundMap, index: Tensor | None, x: Tensor) -> BoundMap:
     if not isinstance(source, MatrixMap):
         return source
-    return MatrixMap((source.matrix if index is None else source.matrix.rows(index)).packed())
+    matrix = source.matrix if index is None else source.matrix.rows(index)
+    return MatrixMap(matrix.packed().like(x))
