@@ -79,7 +79,7 @@ class Cylinder(sfp.Set):
 
 
 SETS = {
-    "box": (sfp.Box, [1.5, 1.5, -2.0, -2.0], [2.0, 2.0, -1.5, -1.5]),
+    "box": (sfp.Box, [1.5, -9.0, -2.0, -9.0], [2.0, 9.0, -1.5, 9.0]),
     "ball": (sfp.Ball, [0.1, 0.2, 0.3, 0.4], 0.3),
     "l1-ball": (sfp.L1Ball, [0.1, 0.2, 0.3, 0.4], 1.7),
     "simplex": (sfp.Simplex, 2.0),

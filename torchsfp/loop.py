@@ -26,7 +26,7 @@ from torchsfp.problem import Problem
 from torchsfp.result import Result, Status, has_status
 from torchsfp.run import Run
 from torchsfp.solvers.base import Solver, as_solver
-from torchsfp.solvers.lbfgs import LBFGS
+from torchsfp.solvers.default import default_solver
 from torchsfp.stopping import Rules
 
 Watcher = Callable[[Run], Any]
@@ -51,8 +51,9 @@ def solve(
     history: bool = True,
     differentiable: bool = False,
 ) -> Result:
-    """Iterate `solver` (by default `LBFGS()`) from `x0`, a vector or a batch of vectors.
+    """Iterate `solver` from `x0`, a vector or a batch of vectors.
 
+    solver: by default `LBFGS()`, after some row sweeps where those are quicker.
     tol: the violation that counts as feasible: 1e-8 in float64, 1e-4 in float32.
     rtol: a relative fall in proximity below this is no progress: 1e-14, or 1e-6 in float32.
     time_limit: in seconds.
@@ -66,18 +67,19 @@ def solve(
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"solve needs a Problem, not {type(problem).__name__}")
-    solver = LBFGS() if solver is None else as_solver(solver)
     max_iter = whole_number(max_iter, "max_iter", least=0)
     seconds = math.inf if time_limit is None else number(time_limit, "time_limit", 0, closed=True)
     # Maps record their own graphs, whatever mode the caller is in.
     with torch.inference_mode(False), torch.no_grad():
         x = as_start(x0, problem)
+        start = first_evaluation(bind(problem, x), x)
+        solver = default_solver(start) if solver is None else as_solver(solver)
         rules = Rules(
             _DEFAULT_TOL[x.dtype] if tol is None else number(tol, "tol", 0, closed=True),
             _DEFAULT_RTOL[x.dtype] if rtol is None else number(rtol, "rtol", 0, 1, closed=True),
             solver.patience,
         )
-        run = Run(solver, first_evaluation(bind(problem, x), x), rules, max_iter, history=history)
+        run = Run(solver, start, rules, max_iter, history=history)
         if differentiable and "objective" in run.state.logs:
             raise ValueError("differentiable=True cannot follow Superiorized's choice of solution")
         watchers = _watchers(run, callbacks, log_dir, checkpoint, progress)

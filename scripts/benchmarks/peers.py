@@ -77,7 +77,7 @@ def suppy_sweep(case: str, lower: np.ndarray, upper: np.ndarray, x0: np.ndarray)
 
 
 def suppy_linear(lower: np.ndarray, upper: np.ndarray, tol: float, **csr: Any) -> dict[str, Any]:
-    """The fastest of its methods for hyperslabs. The test for the end is not timed."""
+    """The fastest of its methods for hyperslabs. Like its `solve`, this tests every iterate."""
     from suppy import feasibility as f
 
     matrix = scipy.sparse.csr_array((csr["data"], csr["indices"], csr["indptr"]))
@@ -97,14 +97,11 @@ def suppy_linear(lower: np.ndarray, upper: np.ndarray, tol: float, **csr: Any) -
     for name, build in [*methods.items()] * 2:
         began = time.perf_counter()
         method, x = build(), np.zeros(matrix.shape[1])
-        seconds = time.perf_counter() - began
-        while seconds < best["seconds"]:
+        while time.perf_counter() - began < best["seconds"]:
             image = matrix @ x
             if np.linalg.norm(image - image.clip(lower, upper)) <= tol:
-                best = {"seconds": seconds, "method": name}
-            began = time.perf_counter()
+                best = {"seconds": time.perf_counter() - began, "method": name}
             x = method.project(x)
-            seconds += time.perf_counter() - began
     return best
 
 

@@ -16,6 +16,7 @@ TASKS = [
     ("full", limits(core=25)),
     ("full", limits(core=15, hot=53)),
     ("five", limits(core=15)),
+    ("five", limits(core=12)),
     ("fine", limits(core=15)),
     ("protons", limits(core=15)),
 ]

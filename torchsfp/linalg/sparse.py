@@ -117,6 +117,9 @@ class Sparse(Matrix):
         return lambda i: (columns[offsets[i] : offsets[i + 1]], values[offsets[i] : offsets[i + 1]])
 
     def kernel(self, name: str) -> Callable[..., None]:
+        return self._remember(("kernel", name), lambda: self._kernel(name))
+
+    def _kernel(self, name: str) -> Callable[..., None]:
         from torchsfp.linalg import kernels
 
         columns = self.columns.numpy()

@@ -4,7 +4,9 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 
+from torchsfp.problem import Problem
 from torchsfp.radiotherapy.planning.aims import Aim
+from torchsfp.radiotherapy.planning.methods import by_voxel
 from torchsfp.radiotherapy.planning.stages import Stages, Stopped
 
 # As shares of the dose scale. A wide margin gets inside the limits soonest, but tight goals
@@ -17,6 +19,24 @@ _LOWER_PRIORITY_WEIGHTS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
 
 def meet(stages: Stages, aims: Sequence[Aim]) -> bool:
     """Whether all of `aims` came to hold. If not, `stages.x` is their least-squares compromise."""
+    if _close_in(stages, aims):
+        return True
+    if not any(aim.allowed for aim in aims):
+        return False
+    # A dose-volume goal keeps exempting the voxels that it began with, which may be a poor choice.
+    # With none exempt the problem is convex, and those left furthest out are the costliest to fix.
+    first, met = stages.x, False
+    try:
+        stages.pursue([replace(aim, allowed=0) for aim in aims], MARGINS[0] * stages.scale)
+        met = _close_in(stages, aims)
+    finally:
+        if not met:
+            miss = Problem([by_voxel(aim, 0.0) for aim in aims])
+            stages.x = min(first, stages.x, key=lambda x: float(miss(x)))
+    return met
+
+
+def _close_in(stages: Stages, aims: Sequence[Aim]) -> bool:
     for share in MARGINS:
         margin = share * stages.scale
         if stages.pursue(aims, margin):

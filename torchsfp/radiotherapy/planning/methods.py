@@ -61,7 +61,7 @@ class Method:
 
 
 METHODS = {
-    "lbfgs": Method(by_voxel, WorkingSet(LBFGS()), 1e-2),
+    "lbfgs": Method(by_voxel, WorkingSet(LBFGS(), steps=15), 5e-3),
     "mm": Method(by_voxel, WorkingSet(Accelerated(MM()), steps=5), 1e-2),
     "softmax": Method(by_region, Accelerated(MM()), 1e-4, has_dose_volume_goals=False),
     "bregman": Method(by_region_with_beta, Accelerated(MM()), 1e-4, has_dose_volume_goals=False),

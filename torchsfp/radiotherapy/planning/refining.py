@@ -10,11 +10,14 @@ from torch import Tensor
 from torchsfp.level_set import minimize
 from torchsfp.linalg.vectors import norm
 from torchsfp.radiotherapy.planning.aims import Aim
-from torchsfp.radiotherapy.planning.meeting import MARGINS
+from torchsfp.radiotherapy.planning.meeting import MARGINS, meet
 from torchsfp.radiotherapy.planning.stages import Stages
 from torchsfp.result import Status
+from torchsfp.run import Run
 from torchsfp.solvers.base import Solver
 from torchsfp.solvers.superiorized import Superiorized
+
+_WORTH_MENDING = 0.98
 
 
 def lower(stages: Stages, held: Sequence[Aim], objective: Aim) -> Aim:
@@ -27,40 +30,53 @@ def lower(stages: Stages, held: Sequence[Aim], objective: Aim) -> Aim:
     driver = functools.partial(
         minimize, objective.map, decrement=decrement, weight=objective.weight
     )
-    _improve(stages, held, value, MARGINS[1:], stages.method.solver, driver=driver)
+    for share in MARGINS[1:4]:  # tight goals leave no room for the first level's margin
+        if _improve(stages, held, value, share, stages.method.solver, driver=driver):
+            break
     return replace(objective, limit=float(value(stages.x)) + 2 * MARGINS[0] * stages.scale)
 
 
 def smooth(stages: Stages, held: Sequence[Aim], roughness: Callable[[Tensor], Tensor]) -> None:
     """Superiorization, with steps that are a share of the weights' own size."""
-    if size := float(norm(stages.x)):
-        solver = Superiorized(
-            stages.method.solver,
-            roughness,
-            kernel=0.95,
-            scale=0.05 * size,
-            perturbations=10,
-            restart_every=10,
-            objective_rtol=1e-2,
-        )
-        _improve(stages, held, roughness, MARGINS, solver)
+    size, latest = float(norm(stages.x)), [stages.x]
+    if not size:
+        return
+
+    def follow(run: Run) -> None:
+        latest[0] = run.x
+
+    solver = Superiorized(
+        stages.method.solver,
+        roughness,
+        kernel=0.95,
+        scale=0.05 * size,
+        perturbations=10,
+        restart_every=10,
+        objective_rtol=1e-2,
+    )
+    _improve(stages, held, roughness, MARGINS[0], solver, callbacks=[follow])
+    if roughness(latest[0]) < _WORTH_MENDING * roughness(stages.x):
+        # Under tight goals the smooth iterates stay just outside, and plain steps bring them in.
+        safe, stages.x, met = stages.x, latest[0], False
+        try:
+            met = meet(stages, held)
+        finally:
+            stages.x = min(safe, stages.x, key=lambda x: float(roughness(x))) if met else safe
 
 
 def _improve(
     stages: Stages,
     held: Sequence[Aim],
     value: Callable[[Tensor], Tensor],
-    margins: Sequence[float],
+    share: float,
     solver: Solver,
     **options: Any,
-) -> None:
-    """Being within the margin of an aim means meeting its goal, so that is the tolerance."""
-    for share in margins[:3]:
-        margin = share * stages.scale
-        tol = 0.99 * min(aim.own_margin(margin) for aim in held)
-        result = stages.run(held, margin, solver, tol=tol, **options)
-        if not any(stages.shortfalls(held, result.x)) and value(result.x) < value(stages.x):
-            stages.x = result.x
-        stages.stop_if_cut_short()
-        if result.status is Status.FEASIBLE:
-            return
+) -> bool:
+    """Whether the solve was feasible. Being within an aim's margin means meeting its goal."""
+    margin = share * stages.scale
+    tol = 0.99 * min(aim.own_margin(margin) for aim in held)
+    result = stages.run(held, margin, solver, tol=tol, **options)
+    if not any(stages.shortfalls(held, result.x)) and value(result.x) < value(stages.x):
+        stages.x = result.x
+    stages.stop_if_cut_short()
+    return result.status is Status.FEASIBLE

@@ -1,0 +1,47 @@
+"""The solver that `solve` uses when it is given none."""
+
+import torch
+
+from torchsfp.evaluation import Evaluation
+from torchsfp.linalg.sparse import Sparse
+from torchsfp.linalg.threads import on_host
+from torchsfp.maps.jacobians import MatrixMap
+from torchsfp.sets.boxes import Intervals
+from torchsfp.solvers.base import Solver, State
+from torchsfp.solvers.lbfgs import LBFGS
+from torchsfp.solvers.string_averaging import StringAveraging
+
+# A sweep costs about as much as an LBFGS step, so it must do at least as well as a good one.
+_WORTHWHILE_FALL = 4
+
+
+def default_solver(start: Evaluation) -> Solver:
+    problem = start.problem
+    are_sparse = all(isinstance(m, MatrixMap) and type(m.matrix) is Sparse for m in problem.maps)
+    are_slabs = all(isinstance(term.set, Intervals) for term in problem.terms)
+    suits_sweeps = are_sparse and are_slabs and not problem.divergences and on_host(start.x)
+    return SweepsThenLBFGS() if suits_sweeps else LBFGS()
+
+
+class SweepsThenLBFGS(LBFGS):
+    """Row sweeps are quickest on roomy, well-conditioned systems, and never find a compromise."""
+
+    _sweeps = StringAveraging(relaxation=1.5)
+
+    def init(self, point: Evaluation) -> State:
+        sweeping = torch.ones_like(point.proximity, dtype=torch.bool)
+        return State(point, {**super().init(point).memory, "sweeping": sweeping})
+
+    def step(self, state: State) -> State:
+        point, sweeping = state.point, state.memory["sweeping"]
+        descent = state if sweeping.all() else super().step(state)
+        if not sweeping.any():
+            return State(descent.point, {**descent.memory, "sweeping": sweeping}, descent.logs)
+        swept = self._sweeps.step(State(point, {"iteration": 0})).point
+        moved = swept.where(swept.proximity < point.proximity, point).where(sweeping, descent.point)
+        memory = {
+            **descent.memory,
+            "scale": descent.memory["scale"] * ~sweeping,  # so that LBFGS begins afresh
+            "sweeping": sweeping & (_WORTHWHILE_FALL * swept.proximity < point.proximity),
+        }
+        return State(moved, memory, {"step_size": descent.logs.get("step_size", 0.0) * ~sweeping})
