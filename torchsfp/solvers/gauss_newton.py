@@ -61,17 +61,17 @@ class Iterative(Model):
 
 
 class Factored(Model):
-    """A Cholesky factor, kept for as long as the model and the free entries stay the same."""
+    """A Cholesky factor, kept for as long as the free entries and the damping stay the same."""
 
     _factor: Tensor | None = None
-    _free: Tensor | None = None
+    _made_for: tuple[Tensor | None, ...] = ()
 
-    def _is_stale(self, free: Tensor | None) -> bool:
-        stale = self._factor is None or not (
-            free is None or (self._free is not None and torch.equal(free, self._free))
+    def _is_stale(self, *settings: Tensor | None) -> bool:
+        earlier, self._made_for = self._made_for, settings
+        return self._factor is None or not all(
+            old is new if old is None or new is None else torch.equal(old, new)
+            for old, new in zip(earlier, settings, strict=True)
         )
-        self._free = free
-        return stale
 
 
 class Direct(Factored):
@@ -95,7 +95,7 @@ class Direct(Factored):
         return times(self.hessian, v.double()).to(v.dtype)
 
     def solve(self, point: Evaluation, free: Tensor | None, damping: Tensor | None) -> Tensor:
-        if self._is_stale(free):
+        if self._is_stale(free, damping):
             hessian = self.hessian
             if free is not None:
                 hessian = hessian * (free.unsqueeze(-1) & free.unsqueeze(-2))
@@ -126,7 +126,7 @@ class Woodbury(Factored):
         return self.diagonal * v + times(self.rows.mT, times(self.rows, v.double())).to(v.dtype)
 
     def solve(self, point: Evaluation, free: Tensor | None, damping: Tensor | None) -> Tensor:
-        if self._is_stale(free):
+        if self._is_stale(free, damping):
             trace = (self.rows**2).sum((-2, -1)).unsqueeze(-1)
             diagonal = self.diagonal + jitter(point.x.dtype) * trace / max(1, self.rows.shape[-2])
             if damping is not None:

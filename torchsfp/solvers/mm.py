@@ -36,17 +36,20 @@ class MM(Solver):
         kind = self.linear_solver
         if kind == "auto":
             kind = point.problem.remember("MM: kind", lambda: choose(point))
-        if is_constant(point):  # the model lies above the proximity, so its steps need no damping
+        if is_constant(point):
             model = point.problem.remember(("MM", kind), lambda: MODELS[kind](point))
-            direction = _direction(model, point, None)
+            # This model lies above the proximity, so only bounds can cut its steps short.
+            direction = _direction(model, point, None if point.problem.domain is None else damping)
         else:
             direction = _direction(MODELS[kind](point), point, damping)
         moved, step_size = backtrack(point, direction)
-        eased = torch.where(
-            (step_size == 1) & (damping > 1e-9), damping / 10, damping * (step_size < 1)
-        )
-        damping = torch.where(step_size < 0.05, (30 * damping).clamp(1e-5, 1e6), eased)
-        return State(moved, {"damping": damping}, {"step_size": step_size})
+        return State(moved, {"damping": _adapted(damping, step_size)}, {"step_size": step_size})
+
+
+def _adapted(damping: Tensor, step_size: Tensor) -> Tensor:
+    """Less after a full step, and more after a very short one."""
+    eased = torch.where(step_size == 1, damping / 10 * (damping > 1e-9), damping)
+    return torch.where(step_size < 0.05, (30 * damping).clamp(1e-5, 1e6), eased)
 
 
 def _direction(model: Model, point: Evaluation, damping: Tensor | None) -> Tensor:
