@@ -12,28 +12,29 @@ from experiment import Experiment
 from torch import Tensor
 
 import torchsfp as sfp
-from benchmarks.measuring import peer, timed
+from benchmarks.measuring import in_turns, peer
 
 TOL = 1e-6
-SECONDS = 30
+OWN_SECONDS, HIGHS_SECONDS = 5, 30
 SOLVERS = {
     "LBFGS": sfp.LBFGS(),
     "MM": sfp.MM(),
     "WorkingSet": sfp.WorkingSet(sfp.LBFGS()),
-    "StringAveraging": sfp.StringAveraging(relaxation=1.5),
+    "StringAveraging": sfp.StringAveraging(),
 }
 
 
 def _solve(region: Callable[[], sfp.Set], function: Any, size: int, solver: Any = None) -> bool:
     problem = sfp.Problem(sfp.Constraint(region(), function))
-    result = sfp.solve(problem, np.zeros(size), solver, tol=TOL, time_limit=SECONDS, progress=False)
+    result = sfp.solve(
+        problem, np.zeros(size), solver, tol=TOL, time_limit=OWN_SECONDS, progress=False
+    )
     return result.status == "feasible"
 
 
-def _seconds(work: Callable[[], bool], repeats: int = 1) -> float:
-    """Infinite if the tolerance was not reached."""
-    seconds, reached = timed(work, repeats)
-    return seconds if reached else np.inf
+def _seconds(works: list[Callable[[], bool]], repeats: int = 1) -> list[float]:
+    """Infinite where the tolerance was not reached."""
+    return [seconds if reached else np.inf for seconds, reached in in_turns(works, repeats)]
 
 
 def _systems(height: int, width: int) -> dict[str, tuple[Any, np.ndarray, np.ndarray]]:
@@ -56,7 +57,7 @@ def _highs(matrix: Any, lower: np.ndarray, upper: np.ndarray) -> bool:
         np.zeros(matrix.shape[1]),
         constraints=(matrix, lower, upper),
         bounds=(-np.inf, np.inf),
-        options={"time_limit": SECONDS},
+        options={"time_limit": HIGHS_SECONDS},
     )
     return found.success
 
@@ -66,9 +67,9 @@ def linear(experiment: Experiment) -> None:
     rows = []
     for name, (matrix, lower, upper) in _systems(height, width).items():
         ours = functools.partial(_solve, functools.partial(sfp.Box, lower, upper), matrix, width)
-        default = _seconds(ours, 7)
-        others = [_seconds(functools.partial(ours, solver), 3) for solver in SOLVERS.values()]
-        highs = _seconds(functools.partial(_highs, matrix, lower, upper))
+        (default,) = _seconds([ours], 15)
+        others = _seconds([functools.partial(ours, solver) for solver in SOLVERS.values()], 2)
+        (highs,) = _seconds([functools.partial(_highs, matrix, lower, upper)])
         suppy = {"seconds": np.inf, "method": "not run"}
         if not experiment.quick:
             csr = {part: getattr(matrix, part) for part in ("data", "indices", "indptr")}
@@ -76,7 +77,7 @@ def linear(experiment: Experiment) -> None:
         ratio = min(highs, suppy["seconds"]) / default
         rows.append([name, default, *others, suppy["seconds"], suppy["method"], highs, ratio])
     header = ["system", "default", *SOLVERS, "SupPy's best", "", "HiGHS", "ratio"]
-    title = f"Linear feasibility, {height} x {width}: seconds, or inf if not done in {SECONDS}"
+    title = f"Linear feasibility, {height} x {width}: seconds, or inf if not done in time"
     experiment.table(title, header, rows)
 
 
@@ -148,11 +149,13 @@ def nonlinear(experiment: Experiment) -> None:
     size, rows = 20 if experiment.quick else 2000, []
     for name, function in _equations(size).items():
         ours = functools.partial(_solve, functools.partial(sfp.Point, 0.0), function, size)
-        default, mm = _seconds(ours, 7), _seconds(functools.partial(ours, sfp.MM()), 3)
-        fitting, lbfgs = (
-            _seconds(functools.partial(_until_reached, functools.partial(run, size), function), n)
-            for run, n in ((_least_squares, 1), (_torch_lbfgs, 7))
+        by_scipy, by_torch = (
+            functools.partial(_until_reached, functools.partial(run, size), function)
+            for run in (_least_squares, _torch_lbfgs)
         )
+        works = [ours, functools.partial(ours, sfp.MM()), by_torch]
+        default, mm, lbfgs = _seconds(works, 1 if experiment.quick else 15)
+        (fitting,) = _seconds([by_scipy])
         rows.append([name, default, mm, fitting, fitting / default, lbfgs, lbfgs / default])
     header = ["equations", "default", "MM", "least_squares", "ratio", "torch.optim.LBFGS", "ratio"]
     experiment.table(f"Nonlinear equations, {size} unknowns, no Jacobian: seconds", header, rows)

@@ -61,12 +61,18 @@ def _in_peers_environment(arguments: list[Any]) -> None:
 
 def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
     """The median seconds and the last result. If repeated, a call to warm up comes first."""
-    seconds = []
+    return in_turns([work], repeats)[0]
+
+
+def in_turns(works: list[Callable[[], Any]], repeats: int) -> list[tuple[float, Any]]:
+    """`timed` for each. Taking turns spreads changes in the machine's speed over all of them."""
+    seconds, results = [[] for _ in works], [None] * len(works)
     for _ in range(repeats + (repeats > 1)):
-        began = time.perf_counter()
-        result = work()
-        seconds.append(time.perf_counter() - began)
-    return statistics.median(seconds[-repeats:]), result
+        for k, work in enumerate(works):
+            began = time.perf_counter()
+            results[k] = work()
+            seconds[k].append(time.perf_counter() - began)
+    return [(statistics.median(s[-repeats:]), r) for s, r in zip(seconds, results, strict=True)]
 
 
 def in_new_process(*arguments: Any) -> tuple[float, float, str]:

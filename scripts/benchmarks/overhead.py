@@ -9,7 +9,7 @@ from experiment import Experiment
 from torch import Tensor
 
 import torchsfp as sfp
-from benchmarks.measuring import timed
+from benchmarks.measuring import in_turns, timed
 
 _RANDOM = torch.Generator().manual_seed(0)
 MATRIX, CENTRE = torch.randn(2, 30, 10, generator=_RANDOM, dtype=torch.float64)
@@ -66,11 +66,11 @@ def iteration(experiment: Experiment) -> None:
     ]:
         problem = sfp.Problem(sfp.Constraint(sfp.Box(LOWER, UPPER), function))
         solve = functools.partial(sfp.solve, problem, x0, solver, tol=0, progress=False)
-        repeats = 2 if experiment.quick else 50
-        ours, result = timed(functools.partial(solve, max_iter=count), repeats)
-        set_up, _ = timed(functools.partial(solve, max_iter=0), repeats)
-        theirs, x = timed(functools.partial(by_hand, result.iterations), repeats)
-        each = [1e6 * seconds / result.iterations for seconds in (ours - set_up, theirs)]
+        works = [functools.partial(solve, max_iter=n) for n in (count, 0)]
+        (ours, result), (set_up, _), (theirs, x) = in_turns(
+            [*works, functools.partial(by_hand, count)], 1 if experiment.quick else 100
+        )
+        each = [1e6 * seconds / count for seconds in (ours - set_up, theirs)]
         rows.append([name, *each, each[0] / each[1], 1e6 * set_up, float((x - result.x).norm())])
     header = ["iteration", "torchsfp µs", "by hand µs", "ratio", "set-up µs", "difference"]
     experiment.table("One iteration with 10 unknowns", header, rows)

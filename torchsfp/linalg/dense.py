@@ -16,6 +16,8 @@ _COMPILED_ONCE_LOADED = 2**16
 
 
 class Dense(Matrix):
+    _transposed: Tensor | None = None
+
     def __init__(self, values: Tensor, *, kernels_loaded: bool = False) -> None:
         super().__init__()
         self.shape = (values.shape[0], values.shape[1])
@@ -43,8 +45,9 @@ class Dense(Matrix):
     def adjoint(self, y: Tensor) -> Tensor:
         if self.is_compiled_for(y):
             return self._compiled_adjoint(y)
-        values = self._values_like(y)
-        return torch.mv(values.t(), y) if y.ndim == 1 else y @ values
+        if y.ndim == 1 and self._transposed is not None and self._transposed.dtype == y.dtype:
+            return torch.mv(self._transposed, y)
+        return y @ self._values_like(y)
 
     def _values_like(self, x: Tensor) -> Tensor:
         values = self.values
@@ -63,7 +66,8 @@ class Dense(Matrix):
         compiled, values = self.is_compiled_for(x), self.dense()
         values = values.to(x.device).contiguous() if compiled else values.to(x)
         bound = Dense(values, kernels_loaded=compiled)
-        vars(bound)["values"] = values  # quicker to look up than a buffer
+        # For a small matrix, looking up a buffer or making a view takes as long as the product.
+        vars(bound).update(values=values, _transposed=values.T)
         return bound
 
     def row_reader(self, dtype: torch.dtype) -> RowReader:
