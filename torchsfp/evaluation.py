@@ -38,6 +38,8 @@ class Evaluation:
 
     def __init__(self, problem: BoundProblem, x: Tensor) -> None:
         self.problem, self.x = problem, x
+        if not problem.divergences:
+            vars(self)["bregman_shares"] = {}
 
     def at(self, x: Tensor) -> "Evaluation":
         """The same problem at `x`, after projecting `x` on to the domain."""
@@ -69,13 +71,15 @@ class Evaluation:
     @lazy
     def residuals(self) -> list[Tensor]:
         """Each image minus its Euclidean projection."""
-        return [
-            y - term.project(y) for term, y in zip(self.problem.terms, self.images, strict=True)
-        ]
+        linearized, residuals = self.linearized, []
+        for term in self.problem.terms:
+            image = linearized[term.source][0]
+            residuals.append(image - term.project(image))
+        return residuals
 
     @lazy
     def distances(self) -> list[Tensor]:
-        return [norm(residual) for residual in self.residuals]
+        return list(map(norm, self.residuals))
 
     @lazy
     def _bregman_projections(self) -> dict[int, Tensor]:
@@ -117,8 +121,10 @@ class Evaluation:
     def forces(self) -> list[Tensor]:
         """For each map, the derivative of the proximity with respect to its image."""
         forces = []
-        for k, (term, force) in enumerate(zip(self.problem.terms, self.residuals, strict=True)):
-            if term.divergence is not None:
+        for k, term in enumerate(self.problem.terms):
+            if term.divergence is None:
+                force = self.residuals[k]
+            else:
                 gap = self.images[k] - self._bregman_projections[k]
                 force = self._bregman_curvatures[k].times(gap)
             forces.append(force if term.weight == 1 else term.weight * force)
@@ -131,8 +137,10 @@ class Evaluation:
 
     def pull_back(self, vectors: Sequence[Tensor]) -> Tensor:
         """`Σ Jᵀ v`, with one vector for each map."""
-        pairs = zip(self.linearized, vectors, strict=True)
-        return total([jacobian.adjoint(vector) for (_, jacobian), vector in pairs])
+        pulled = self.linearized[0][1].adjoint(vectors[0])
+        for k in range(1, len(vectors)):
+            pulled = pulled + self.linearized[k][1].adjoint(vectors[k])
+        return pulled
 
     def by_map(self, values: list[T]) -> list[T]:
         """From a value for each constraint to their sum for each map."""

@@ -128,8 +128,7 @@ def _iterate(run: Run, watchers: list[Watcher], deadline: float) -> Status:
     """Returns the status of the items that no stopping rule has ended."""
     ranks_must_agree = deadline < math.inf and run.start.problem.is_sharded
     while True:
-        answers = [watcher(run) for watcher in watchers]
-        if any(answers):
+        if watchers and any([watcher(run) for watcher in watchers]):  # noqa: C419, each is called
             return Status.INTERRUPTED
         if not run.unfinished or run.iteration >= run.max_iter:
             return Status.MAX_ITER

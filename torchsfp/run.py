@@ -73,8 +73,9 @@ class Run:
         point, logs = state.point, state.logs
         count, bregman = len(point.distances), point.bregman_shares
         pending = [*point.distances, *bregman.values()]
-        extra = (*logs.values(), state.busy, state.stuck)
-        pending += [value for value in extra if isinstance(value, Tensor)]
+        for value in (*logs.values(), state.busy, state.stuck):
+            if isinstance(value, Tensor):
+                pending.append(value)
         read = read_back(pending)  # the iteration's one readback
         distances, rest = read[:count], iter(read[count:])
         shares = {k: next(rest) for k in bregman} if bregman else bregman

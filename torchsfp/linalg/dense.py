@@ -40,13 +40,13 @@ class Dense(Matrix):
         if self.is_compiled_for(x):
             return self._compiled_product(x)
         values = self._values_like(x)
-        return torch.mv(values, x) if x.ndim == 1 else x @ values.T
+        return values @ x if x.ndim == 1 else x @ values.T
 
     def adjoint(self, y: Tensor) -> Tensor:
         if self.is_compiled_for(y):
             return self._compiled_adjoint(y)
         if y.ndim == 1 and self._transposed is not None and self._transposed.dtype == y.dtype:
-            return torch.mv(self._transposed, y)
+            return self._transposed @ y
         return y @ self._values_like(y)
 
     def _values_like(self, x: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
 
 
 def norm(a: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(a, dim=-1)
+    return torch.linalg.vector_norm(a) if a.ndim == 1 else torch.linalg.vector_norm(a, dim=-1)
 
 
 def times(matrix: Tensor, vector: Tensor) -> Tensor:
@@ -31,6 +31,11 @@ def add_scaled(x: Tensor, scale: Tensor | float, direction: Tensor) -> Tensor:
 def ratio(top: Tensor, bottom: Tensor) -> Tensor:
     """`top / bottom`, and zero where `bottom` is not positive."""
     return torch.where(bottom > 0, top / bottom, 0.0)
+
+
+def every(flags: Tensor) -> bool:
+    """`flags.all()`, which for a single solve would be one more operation in each iteration."""
+    return bool(flags.all() if flags.ndim else flags)
 
 
 def probe(like: Tensor, salt: int = 0) -> Tensor:

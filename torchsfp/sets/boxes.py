@@ -10,9 +10,7 @@ from torchsfp.sets.base import RowwiseSet
 
 
 def clamp(y: Tensor, lower: Tensor | None, upper: Tensor | None) -> Tensor:
-    return torch.clamp(
-        y, None if lower is None else lower.to(y), None if upper is None else upper.to(y)
-    )
+    return y.clamp(None if lower is None else lower.to(y), None if upper is None else upper.to(y))
 
 
 class Intervals(RowwiseSet):
@@ -80,7 +78,7 @@ class Point(Intervals):
 
     def project(self, y: Tensor) -> Tensor:
         value = self.value.to(y)
-        return value if value.shape == y.shape else torch.broadcast_tensors(value, y)[0]
+        return torch.broadcast_tensors(value, y)[0] if value.ndim else value.expand_as(y)
 
     def _bounds(self, y: Tensor) -> tuple[Tensor, Tensor]:
         return self.value.to(y), self.value.to(y)

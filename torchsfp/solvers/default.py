@@ -1,10 +1,12 @@
 """The solver that `solve` uses when it is given none."""
 
 import torch
+from torch import Tensor
 
 from torchsfp.evaluation import Evaluation
 from torchsfp.linalg.sparse import Sparse
 from torchsfp.linalg.threads import on_host
+from torchsfp.linalg.vectors import every
 from torchsfp.maps.jacobians import MatrixMap
 from torchsfp.sets.boxes import Intervals
 from torchsfp.solvers.base import Solver, State
@@ -34,14 +36,19 @@ class SweepsThenLBFGS(LBFGS):
 
     def step(self, state: State) -> State:
         point, sweeping = state.point, state.memory["sweeping"]
-        descent = state if sweeping.all() else super().step(state)
-        if not sweeping.any():
-            return State(descent.point, {**descent.memory, "sweeping": sweeping}, descent.logs)
+        if every(sweeping):
+            moved, sweeping = self._sweep(point)
+            return State(moved, {**state.memory, "sweeping": sweeping})
+        descent = super().step(state)
+        moved, memory = descent.point, {**descent.memory, "sweeping": sweeping}
+        if sweeping.any():
+            swept, worthwhile = self._sweep(point)
+            moved = swept.where(sweeping, moved)
+            # A scale of zero makes LBFGS begin afresh.
+            memory.update(scale=memory["scale"] * ~sweeping, sweeping=sweeping & worthwhile)
+        return State(moved, memory, descent.logs)
+
+    def _sweep(self, point: Evaluation) -> tuple[Evaluation, Tensor]:
         swept = self._sweeps.step(State(point, {"iteration": 0})).point
-        moved = swept.where(swept.proximity < point.proximity, point).where(sweeping, descent.point)
-        memory = {
-            **descent.memory,
-            "scale": descent.memory["scale"] * ~sweeping,  # so that LBFGS begins afresh
-            "sweeping": sweeping & (_WORTHWHILE_FALL * swept.proximity < point.proximity),
-        }
-        return State(moved, memory, {"step_size": descent.logs.get("step_size", 0.0) * ~sweeping})
+        worthwhile = _WORTHWHILE_FALL * swept.proximity < point.proximity
+        return swept.where(swept.proximity < point.proximity, point), worthwhile

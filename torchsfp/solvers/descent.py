@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsfp.evaluation import Evaluation
-from torchsfp.linalg.vectors import add_scaled, dot, ratio
+from torchsfp.linalg.vectors import add_scaled, dot, every, ratio
 from torchsfp.sets.boxes import Box
 
 _SUFFICIENT_DECREASE = 1e-4
@@ -26,7 +26,7 @@ def backtrack(point: Evaluation, direction: Tensor) -> tuple[Evaluation, Tensor]
         slope = dot(gradient, trial.x - x).clamp(max=0)
         rise = trial.proximity - start
         accepted = rise <= _SUFFICIENT_DECREASE * slope
-        if accepted.all():
+        if every(accepted):
             return trial, step
         promise = -step * dot(gradient, direction)
         going = ~accepted & (promise > torch.finfo(x.dtype).eps * start)
@@ -36,9 +36,8 @@ def backtrack(point: Evaluation, direction: Tensor) -> tuple[Evaluation, Tensor]
         shrink = (slope / (2 * (slope - rise))).nan_to_num(0.5).clamp(0.1, 0.5)
         step = torch.where(going, step * shrink, step)
         trial = point.at(add_scaled(x, step, direction))
-    accepted = trial.proximity - start <= _SUFFICIENT_DECREASE * dot(gradient, trial.x - x).clamp(
-        max=0
-    )
+    slope = dot(gradient, trial.x - x).clamp(max=0)
+    accepted = trial.proximity - start <= _SUFFICIENT_DECREASE * slope
     return trial.where(accepted, point), step * accepted
 
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchsfp.evaluation import Evaluation
 from torchsfp.inputs import whole_number
-from torchsfp.linalg.vectors import dot, ratio
+from torchsfp.linalg.vectors import dot, every, ratio
 from torchsfp.solvers.base import Solver, State
 from torchsfp.solvers.descent import backtrack, free_entries, has_curved_domain, polyak_step
 
@@ -29,7 +29,7 @@ class LBFGS(Solver):
     def step(self, state: State) -> State:
         point, pairs, scale = state.point, state.memory["pairs"], state.memory["scale"]
         known = scale > 0
-        if not known.all():
+        if not every(known):
             # After negative curvature or a failed search, start afresh with a step that needs no
             # choice of units.
             pairs = torch.where(known[..., None, None], pairs, 0.0)
