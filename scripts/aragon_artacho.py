@@ -148,7 +148,7 @@ def count_wins(problem: sfp.Problem, starts: np.ndarray, max_iter: int) -> np.nd
 
 def table_1(experiment: Experiment) -> None:
     """Section 5.1: how often each method ends at a lower norm than another."""
-    count, chunk, max_iter = (500, 500, 40) if experiment.quick else (1_000_000, 100_000, 3000)
+    count, chunk, max_iter = (500, 500, 40) if experiment.quick else (1_000_000, 250_000, 3000)
     random, began = np.random.default_rng(0), time.perf_counter()
     chunks = tqdm(range(count // chunk), "Table 1", disable=None)
     wins = np.sum([count_wins(*random_pairs(chunk, random), max_iter) for _ in chunks], 0)
