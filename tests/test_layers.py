@@ -9,7 +9,7 @@ LAYERS = [
     "problem binding evaluation",
     "solvers",
     "stopping stationarity run conclusion callbacks implicit",
-    "loop level_set api",
+    "loop series level_set api",
     "applications radiotherapy",
     "cli __main__",
 ]

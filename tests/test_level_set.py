@@ -6,7 +6,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchsfp as sfp
 from tests.helpers import assert_close, randn, slab_problem, slabs, solve_cvxpy, tensor
-from torchsfp import level_set
+from torchsfp import series
 
 MATRIX, LOWER, UPPER = slabs(6, 3, width=1.0)
 PROBLEM = slab_problem(MATRIX, LOWER, UPPER, sfp.NonNegative())
@@ -153,7 +153,7 @@ def test_ctrl_c_between_levels_keeps_the_last_feasible_point(monkeypatch):
             raise KeyboardInterrupt
         return sfp.solve(problem, x, *arguments, **options)
 
-    monkeypatch.setattr(level_set, "solve", interrupted_at_four)
+    monkeypatch.setattr(series, "solve", interrupted_at_four)
     result = descend()
     assert result.objective == 4
     assert "interrupted" in result.message

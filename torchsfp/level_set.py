@@ -1,10 +1,8 @@
 """`minimize`: the level-set scheme (Bonacker et al., section 2)."""
 
-import contextlib
 import dataclasses
 import math
 import os
-import time
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -13,13 +11,13 @@ from torch import Tensor
 
 from torchsfp.batching import scalar_function
 from torchsfp.binding import bind
-from torchsfp.callbacks.tensorboard import TensorBoard
 from torchsfp.evaluation import Evaluation
 from torchsfp.inputs import number, whole_number
-from torchsfp.loop import _DEFAULT_TOL, Watcher, solve
+from torchsfp.loop import _DEFAULT_TOL, Watcher
 from torchsfp.maps.linear import Linear
 from torchsfp.problem import Constraint, Problem
 from torchsfp.result import Result, Status, has_status
+from torchsfp.series import Series
 from torchsfp.sets.boxes import Box
 from torchsfp.solvers.base import Solver
 from torchsfp.solvers.strings import OBJECTIVE_LEVEL
@@ -68,25 +66,13 @@ def minimize(
     """
     if not callable(objective):
         raise TypeError(f"the objective must be a function, not {objective!r:.60}")
-    if unusable := {"checkpoint", "differentiable"} & options.keys():
-        raise TypeError(f"minimize does not take {', '.join(sorted(unusable))}")
     decrement = number(decrement, "decrement", 0, 1 if relative else math.inf)
     weight = number(weight, "weight", 0)
     max_levels = whole_number(max_levels, "max_levels", least=1)
-    seconds = math.inf if time_limit is None else number(time_limit, "time_limit", 0, closed=True)
-    began = time.perf_counter()
     value_at = torch.no_grad()(_value(objective))
-    with contextlib.ExitStack() as stack:
-        board = None if log_dir is None else stack.enter_context(TensorBoard(log_dir))
-        watchers = list(callbacks) if isinstance(callbacks, Iterable) else [callbacks]
-        watchers += [] if board is None else [board]
-
-        def attempt(problem: Problem, x: Any) -> Result:
-            left = max(0.0, seconds - (time.perf_counter() - began))
-            limits = {"max_iter": max_iter, "time_limit": left, "callbacks": watchers}
-            return solve(problem, x, solver, **limits, **options)  # type: ignore[arg-type]
-
-        first = attempt(problem, x0)
+    options.update(max_iter=max_iter, time_limit=time_limit, log_dir=log_dir, callbacks=callbacks)
+    with Series(solver, **options) as series:
+        first = series.solve(problem, x0)
         levels = [_Level(first, first.x, value_at(first.x), first.iterations)]
         going, growth = has_status(first, Status.FEASIBLE), torch.ones_like(levels[0].value)
         if not levels[0].value[going].isfinite().all():
@@ -101,14 +87,16 @@ def minimize(
                 gap = growth * least_gap.clamp(min=decrement * (value.abs() if relative else 1))
                 level = Box(upper=torch.where(going, value - gap, math.inf).unsqueeze(-1))
                 bounded = Constraint(level, objective, weight, name=OBJECTIVE_LEVEL)
-                result = attempt(Problem([*problem.constraints, bounded], problem.domain), x)
+                result = series.solve(Problem([*problem.constraints, bounded], problem.domain), x)
                 reached = value_at(result.x)
                 lowered = going & has_status(result, Status.FEASIBLE) & (reached < value)
                 iterations = iterations + result.iterations * (going.cpu() if going.ndim else 1)
                 x, value = result.x.where(lowered.unsqueeze(-1), x), reached.where(lowered, value)
                 levels.append(_Level(result, x, value, iterations))
-                if board is not None:
-                    board.write("add_scalar", "objective by level", value.max(), len(levels) - 1)
+                if series.log is not None:
+                    series.log.write(
+                        "add_scalar", "objective by level", value.max(), len(levels) - 1
+                    )
                 going, rising = going & (lowered | (growth > 1)), rising & lowered
                 growth = torch.where(rising, 2 * growth, torch.where(lowered, growth, growth / 4))
                 growth, cut_short = growth.clamp(1, _LARGEST_GROWTH), _cut_short(result)
@@ -118,7 +106,7 @@ def minimize(
         ending = f"the search was cut short ({cut_short})"
     else:
         ending = "max_levels was reached" if going.any() else "the next level was not reached"
-    return _combined(problem, levels, ending, time.perf_counter() - began)
+    return _combined(problem, levels, ending, series.elapsed)
 
 
 def _value(objective: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsfp.applications.stages import Stages
 from torchsfp.inputs import as_real
 from torchsfp.maps.jacobians import as_vector
 from torchsfp.maps.linear import Linear
 from torchsfp.problem import Constraint, Problem
 from torchsfp.result import Result
+from torchsfp.series import Series
 from torchsfp.sets.boxes import Point
 from torchsfp.sets.nonconvex import Complementarity
 from torchsfp.solvers.base import Solver
@@ -37,8 +37,8 @@ def nonlinear_complementarity(
             raise ValueError(f"the function gives {len(image)} values for {len(x)} unknowns")
         return x, image
 
-    with Stages(MM() if solver is None else solver, **options) as stages:
-        return stages.whole(solve_pairs(stages, pairs, x0))
+    with Series(MM() if solver is None else solver, **options) as series:
+        return series.whole(solve_pairs(series, pairs, x0))
 
 
 def linear_complementarity(
@@ -57,7 +57,7 @@ def linear_complementarity(
 
 
 def solve_pairs(
-    stages: Stages, pairs: Callable[[Tensor], tuple[Tensor, Tensor]], x0: Any, *others: Constraint
+    series: Series, pairs: Callable[[Tensor], tuple[Tensor, Tensor]], x0: Any, *others: Constraint
 ) -> Result:
     """Make the two vectors `pairs(x)` complementary, and meet the `others`.
 
@@ -67,8 +67,8 @@ def solve_pairs(
     name = "complementarity"
     guide = Constraint(Point(0.0), lambda x: _fischer_burmeister(*pairs(x)), name=name)
     exact = Constraint(Complementarity(), lambda x: torch.cat(pairs(x)), name=name)
-    near = stages.solve(Problem([guide, *others]), x0, _GUIDE_ITERATIONS)
-    return stages.solve(Problem([exact, *others]), near.x)
+    near = series.solve(Problem([guide, *others]), x0, _GUIDE_ITERATIONS)
+    return series.solve(Problem([exact, *others]), near.x)
 
 
 def _fischer_burmeister(u: Tensor, v: Tensor) -> Tensor:

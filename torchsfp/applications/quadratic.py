@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from torchsfp.applications.complementarity import solve_pairs
-from torchsfp.applications.stages import Stages
 from torchsfp.inputs import as_real
 from torchsfp.linalg.convert import as_matrix
 from torchsfp.linalg.vectors import norm
 from torchsfp.problem import Constraint, Problem
 from torchsfp.result import Result, Status
+from torchsfp.series import Series
 from torchsfp.sets.boxes import Box, Point
 from torchsfp.solvers.base import Solver
 from torchsfp.solvers.lbfgs import LBFGS
@@ -51,24 +51,24 @@ def quadratic_program(
     """
     program = _Program.checked(quadratic, linear, matrix, lower, upper)
     unit, row_scale, objective_scale = program.normalized()
-    with Stages(MM("direct") if solver is None else solver, **options) as stages:
+    with Series(MM("direct") if solver is None else solver, **options) as series:
         # Unlike the optimality conditions, the constraints alone give a convex proximity, whose
         # least value shows whether they conflict.
-        nearest = stages.solve(unit.feasibility(), torch.zeros_like(unit.linear), solver=LBFGS())
+        nearest = series.solve(unit.feasibility(), torch.zeros_like(unit.linear), solver=LBFGS())
         infeasible = nearest.status is Status.STATIONARY
         decided = infeasible or nearest.status is Status.FEASIBLE
         last, multipliers = nearest, torch.zeros_like(unit.lower)
         unbounded = False
         if decided and (dual := unit.boundedness()) is not None:
-            last = stages.solve(dual, multipliers, solver=LBFGS())
+            last = series.solve(dual, multipliers, solver=LBFGS())
             unbounded = last.status is Status.STATIONARY
         if not unbounded:
             reachable = unit.widened_to(nearest.x) if infeasible else unit
-            last, multipliers = reachable.optimize(stages, nearest.x)
+            last, multipliers = reachable.optimize(series, nearest.x)
         optimal = last.status is Status.FEASIBLE
         if unbounded or (infeasible and not optimal):
             last = dataclasses.replace(last, x=nearest.x)
-        result = stages.whole(last)
+        result = series.whole(last)
     x = result.x
     if infeasible:
         result = _as_compromise(result, unit.feasibility(), optimal)
@@ -183,7 +183,7 @@ class _Program:
         )
         return Problem(Constraint(Point(-flat @ self.linear), flat @ self.matrix.T), signs)
 
-    def optimize(self, stages: Stages, x0: Tensor) -> tuple[Result, Tensor]:
+    def optimize(self, series: Series, x0: Tensor) -> tuple[Result, Tensor]:
         """Solve the optimality conditions for `x` and the multipliers, which are one vector."""
         equal = self.lower == self.upper
         above, below = self.upper.isfinite() & ~equal, self.lower.isfinite() & ~equal
@@ -201,9 +201,9 @@ class _Program:
         linear = Constraint(Point(torch.cat([-self.linear, self.upper[equal]])), system)
         start = torch.nn.functional.pad(x0, (0, sum(sizes[1:])))
         if len(rows):
-            result = solve_pairs(stages, pairs, start, linear)
+            result = solve_pairs(series, pairs, start, linear)
         else:
-            result = stages.solve(Problem(linear), start)
+            result = series.solve(Problem(linear), start)
         x, free, at_upper, at_lower = result.x.split(
             [*sizes[:2], int(above.sum()), int(below.sum())]
         )

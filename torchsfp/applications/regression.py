@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsfp.applications.stages import Stages
 from torchsfp.divergences.beta import BetaDivergence
 from torchsfp.inputs import as_real, one_of, whole_number
 from torchsfp.loop import solve
 from torchsfp.maps.linear import Linear
 from torchsfp.problem import Constraint, Problem
 from torchsfp.result import Result
+from torchsfp.series import Series
 from torchsfp.sets.base import Set
 from torchsfp.sets.boxes import Point
 from torchsfp.sets.nonconvex import Sparsity
@@ -72,10 +72,10 @@ def sparse_regression(
     """
     k = whole_number(k, "k", least=1)
     fit, x = _likelihood(Linear(design), response, family, mean, offset, x0)
-    with Stages(MM() if solver is None else solver, **options) as stages:
+    with Series(MM() if solver is None else solver, **options) as series:
         for size in (4 * k, 2 * k):
-            x = stages.solve(Problem(fit, Sparsity(size)), x, _STAGE_ITERATIONS).x
-        return stages.whole(stages.solve(Problem(fit, Sparsity(k)), x))
+            x = series.solve(Problem(fit, Sparsity(size)), x, _STAGE_ITERATIONS).x
+        return series.whole(series.solve(Problem(fit, Sparsity(k)), x))
 
 
 def _likelihood(

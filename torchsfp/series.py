@@ -13,16 +13,16 @@ from torchsfp.callbacks.tensorboard import TensorBoard
 from torchsfp.inputs import number, whole_number
 from torchsfp.loop import Watcher, solve
 from torchsfp.problem import Problem
-from torchsfp.result import Result, Status
+from torchsfp.result import Result, Status, has_status
 from torchsfp.solvers.base import Solver
 
 
-class Stages:
+class Series:
     """Shares one time limit and one log among solves. `max_iter` holds for each of them."""
 
     def __init__(
         self,
-        solver: Solver,
+        solver: Solver | None,
         *,
         max_iter: int = 10_000,
         time_limit: float | None = None,
@@ -31,41 +31,46 @@ class Stages:
         **options: Any,
     ) -> None:
         if unusable := {"checkpoint", "differentiable"} & options.keys():
-            raise TypeError(f"a solve in stages does not take {', '.join(sorted(unusable))}")
+            raise TypeError(f"a series of solves does not take {', '.join(sorted(unusable))}")
         self._solver, self._options = solver, options
         self._max_iter = whole_number(max_iter, "max_iter", least=0)
         self._seconds = math.inf
         if time_limit is not None:
             self._seconds = number(time_limit, "time_limit", 0, closed=True)
-        self._log = None if log_dir is None else TensorBoard(log_dir)
+        self.log = None if log_dir is None else TensorBoard(log_dir)
         self._watchers = list(callbacks) if isinstance(callbacks, Iterable) else [callbacks]
         self._results: list[Result] = []
+        self._interrupted = False
         self._began = time.perf_counter()
 
+    @property
+    def elapsed(self) -> float:
+        return time.perf_counter() - self._began
+
     def __enter__(self) -> Self:
-        if self._log is not None:
-            self._watchers.append(self._log.__enter__())
+        if self.log is not None:
+            self._watchers.append(self.log.__enter__())
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self._log is not None:
-            self._log.__exit__()
+        if self.log is not None:
+            self.log.__exit__()
 
     def solve(
         self, problem: Problem, x0: Any, max_iter: float = math.inf, solver: Solver | None = None
     ) -> Result:
         """The next stage. After an interruption it only judges its start."""
-        interrupted = any(Status.INTERRUPTED in _statuses(result) for result in self._results)
         result = solve(
             problem,
             x0,
             solver or self._solver,
             max_iter=int(min(max_iter, self._max_iter)),
-            time_limit=max(0.0, self._seconds - (time.perf_counter() - self._began)),
-            callbacks=[*self._watchers, lambda _: True] if interrupted else self._watchers,
+            time_limit=max(0.0, self._seconds - self.elapsed),
+            callbacks=[*self._watchers, lambda _: True] if self._interrupted else self._watchers,
             **self._options,
         )
         self._results.append(result)
+        self._interrupted |= bool(has_status(result, Status.INTERRUPTED).any())
         return result
 
     def whole(self, result: Result) -> Result:
@@ -85,9 +90,5 @@ class Stages:
             message=result.message.replace(
                 f" {result.iterations} iterations", f" {iterations} iterations"
             ),
-            elapsed=time.perf_counter() - self._began,
+            elapsed=self.elapsed,
         )
-
-
-def _statuses(result: Result) -> list[Status]:
-    return result.status if isinstance(result.status, list) else [result.status]
