@@ -93,6 +93,14 @@ def test_the_verdict_changes_where_a_linear_program_says(slack, met):
     assert plan(CASE, goals).met is met
 
 
+def test_the_voxel_that_starts_hottest_need_not_be_the_one_given_up():
+    # The organ's second voxel gets the target's dose whatever the weights.
+    case = Case(np.array([[1.0, 1], [0, 3], [1, 1]]), {"T": [0], "O": [1, 2]})
+    outcome = plan(case, "T: Min >= 10 Gy\nO: V5Gy <= 50%")
+    assert outcome.met
+    assert outcome.dose[1] < 5 < 10 <= outcome.dose[2]
+
+
 def test_contradicting_goals_meet_halfway():
     outcome = plan(CASE, "PTV: Min >= 60 Gy\nPTV: Max <= 50 Gy\nCord: Max <= 70 Gy")
     assert (outcome.met, outcome.status) == (False, "compromise")
