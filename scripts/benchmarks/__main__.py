@@ -5,11 +5,11 @@ from experiment import main
 from benchmarks.feasibility import linear, nonlinear
 from benchmarks.kernels import products, sweep
 from benchmarks.overhead import batch, iteration
-from benchmarks.planning import methods, planners, planning
+from benchmarks.planning import methods, planners, planning, smoothing
 from benchmarks.scale import command, many_unknowns, tenfold
 
 SECTIONS = [
-    *(planning, planners, methods, products, sweep, linear, nonlinear),
+    *(planning, planners, methods, smoothing, products, sweep, linear, nonlinear),
     *(iteration, batch, command, tenfold, many_unknowns),
 ]
 main("benchmark", __doc__, SECTIONS)

@@ -61,6 +61,18 @@ def planners(experiment: Experiment) -> None:
     experiment.table("The full case, harder goals", ["tool", "seconds", "goals", "ratio"], rows)
 
 
+def smoothing(experiment: Experiment) -> None:
+    path, seconds = case_file(experiment), 0.5 if experiment.quick else SECONDS
+    case, phantom, rows = load_case(path), Phantom(*Phantom.read(path)), []
+    for kind, core in (("fluence", 25), ("fluence", 10), ("dose", 25)):
+        outcome = plan(case, as_text(limits(core)), smooth=kind, time_limit=seconds)
+        before, after = (outcome.smoothing.get(when, 0.0) for when in ("before", "after"))
+        met = verdict(phantom, outcome.weights, limits(core))
+        rows.append([kind, core, before, after, outcome.elapsed, met])
+    header = ["smoothed", "core D5", "TV before", "TV after", "seconds", "goals"]
+    experiment.table("Smoothing on the full case", header, rows)
+
+
 def methods(experiment: Experiment) -> None:
     path, seconds = case_file(experiment), 0.5 if experiment.quick else 30.0
     case, phantom, rows = load_case(path), Phantom(*Phantom.read(path)), []

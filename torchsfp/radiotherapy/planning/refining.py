@@ -17,6 +17,7 @@ from torchsfp.run import Run
 from torchsfp.solvers.base import Solver
 from torchsfp.solvers.superiorized import Superiorized
 
+_MOST_SMOOTHING = 150  # iterations; under tight goals the total variation never settles
 _WORTH_MENDING = 0.98
 
 
@@ -52,9 +53,11 @@ def smooth(stages: Stages, held: Sequence[Aim], roughness: Callable[[Tensor], Te
         scale=0.05 * size,
         perturbations=10,
         restart_every=10,
-        objective_rtol=1e-2,
+        objective_rtol=1e-3,
     )
-    _improve(stages, held, roughness, MARGINS[0], solver, callbacks=[follow])
+    _improve(
+        stages, held, roughness, MARGINS[0], solver, callbacks=[follow], max_iter=_MOST_SMOOTHING
+    )
     if roughness(latest[0]) < _WORTH_MENDING * roughness(stages.x):
         # Under tight goals the smooth iterates stay just outside, and plain steps bring them in.
         safe, stages.x, met = stages.x, latest[0], False
