@@ -107,6 +107,22 @@ def test_few_readbacks_whatever_the_size(name, rows, device_path):
     assert (totals[-1] - totals[2]) / (len(totals) - 3) <= MOST_READBACKS[name], counter.calls
 
 
+@pytest.mark.parametrize("name", DIVERGENCES)
+@pytest.mark.parametrize("repeats", [1, 100])
+def test_divergences_read_back_only_in_the_search_for_a_plane(name, repeats, device_path):
+    u, normal = (torch.tensor(v).repeat(repeats) for v in ([1.0, 2.0, 0.5], [1.0, 2.0, 1.0]))
+    divergence = sfp.Mahalanobis(u) if name == "mahalanobis" else DIVERGENCES[name]()
+    is_own = name == "generator"
+    limits = {
+        sfp.Box(upper=1.5): is_own,
+        sfp.Hyperplane(normal, 9.0 * repeats): 120 if is_own else 10,
+    }
+    for region, most in limits.items():
+        with Readbacks() as counter, torch.no_grad():
+            divergence(divergence.project(region, u), u)
+        assert counter.calls.total() <= most, counter.calls
+
+
 @pytest.mark.cuda
 @every_solver
 @pytest.mark.parametrize("shape", [(6,), (3, 6)])
