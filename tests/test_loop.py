@@ -95,7 +95,7 @@ def test_the_progress_bar_shows_on_a_terminal_only(is_terminal, monkeypatch):
     monkeypatch.setattr(sys, "stderr", stream)
     monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
     sfp.solve(mixed_problem(), randn(6), SLOW, max_iter=5)
-    assert ("CQ" in stream.getvalue()) is is_terminal
+    assert ("/5 iterations" in stream.getvalue()) is is_terminal
 
 
 def test_tensorboard_gets_the_history_and_the_settings(tmp_path):

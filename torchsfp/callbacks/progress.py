@@ -20,8 +20,11 @@ class ProgressBar(Callback):
         if self._bar is None and run.elapsed >= _QUIET_SECONDS:
             from tqdm import tqdm
 
-            name = type(run.solver).__name__
-            self._bar = tqdm(desc=name, total=run.max_iter, initial=run.iteration, leave=False)
+            # Few solves run to `max_iter`, so a time left that was based on it would mislead.
+            layout = "solving: {n}/{total} iterations |{bar:20}| {elapsed}{postfix}"
+            self._bar = tqdm(
+                total=run.max_iter, initial=run.iteration, leave=False, bar_format=layout
+            )
         if self._bar is not None:
             violation = np.max(run.scalars["violation"])
             self._bar.set_postfix_str(f"violation {violation:.2e}", refresh=False)
