@@ -119,3 +119,12 @@ def test_a_setting_of_one_thread_is_respected(monkeypatch):
     run_sweeps(long_jobs())
     assert seen == [threading.get_ident()] * 2
     assert torch.get_num_threads() == 1
+
+
+@given(st.lists(st.tuples(st.integers(0, 4), st.integers(-9, 9)), max_size=8))
+def test_row_norms_add_up_repeated_columns_in_any_order(entries):
+    rows = [entries, sorted(entries), sorted(dict(entries).items())]
+    columns, values = np.array([entry for row in rows for entry in row], int).reshape(-1, 2).T
+    offsets = np.cumsum([0, *map(len, rows)])
+    stored = scipy.sparse.csr_array((values.astype(float), columns, offsets), shape=(3, 5))
+    assert_close(sfp.Linear(stored).matrix.squared_row_norms(), (stored.toarray() ** 2).sum(1))

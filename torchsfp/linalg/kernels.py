@@ -107,12 +107,19 @@ def sparse_squared_norms(
     first: int, last: int, scratch: Array, out: Array,
 ) -> None:  # fmt: skip
     for i in range(first, last):
-        # Going through a dense row adds up repeated columns before they are squared.
-        _sparse_add(starts[i], ends[i], columns, values, 1.0, scratch)
-        total = 0.0
+        total, previous, ascending = 0.0, np.int64(-1), True
         for k in range(uint64(starts[i]), uint64(ends[i])):
-            total += scratch[columns[k]] ** 2
-            scratch[columns[k]] = 0
+            total += np.float64(values[k]) ** 2
+            if np.int64(columns[k]) <= previous:
+                ascending = False
+            previous = np.int64(columns[k])
+        if not ascending:
+            # Going through a dense row adds up repeated columns before they are squared.
+            _sparse_add(starts[i], ends[i], columns, values, 1.0, scratch)
+            total = 0.0
+            for k in range(uint64(starts[i]), uint64(ends[i])):
+                total += scratch[columns[k]] ** 2
+                scratch[columns[k]] = 0
         out[i] = total
 
 
