@@ -11,10 +11,13 @@ from torchsfp.maps.jacobians import MatrixMap
 from torchsfp.sets.boxes import Intervals
 from torchsfp.solvers.base import Solver, State
 from torchsfp.solvers.lbfgs import LBFGS
-from torchsfp.solvers.string_averaging import StringAveraging
+from torchsfp.solvers.near_rows import sweep_near_rows
 
-# A sweep costs about as much as an LBFGS step, so it must do at least as well as a good one.
+# Sweeps cost at least as much as an LBFGS step, so they must do as well as a good one.
 _WORTHWHILE_FALL = 4
+# The check of all rows after the passes costs about two passes over all of them.
+_PASSES = 4
+_RELAXATION = 1.5
 
 
 def default_solver(start: Evaluation) -> Solver:
@@ -27,8 +30,6 @@ def default_solver(start: Evaluation) -> Solver:
 
 class SweepsThenLBFGS(LBFGS):
     """Row sweeps are quickest on roomy, well-conditioned systems, and never find a compromise."""
-
-    _sweeps = StringAveraging(relaxation=1.5)
 
     def init(self, point: Evaluation) -> State:
         sweeping = torch.ones_like(point.proximity, dtype=torch.bool)
@@ -49,6 +50,6 @@ class SweepsThenLBFGS(LBFGS):
         return State(moved, memory, descent.logs)
 
     def _sweep(self, point: Evaluation) -> tuple[Evaluation, Tensor]:
-        swept = self._sweeps.step(State(point, {"iteration": 0})).point
+        swept = sweep_near_rows(point, _PASSES, _RELAXATION)
         worthwhile = _WORTHWHILE_FALL * swept.proximity < point.proximity
         return swept.where(swept.proximity < point.proximity, point), worthwhile
