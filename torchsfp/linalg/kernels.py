@@ -12,7 +12,12 @@ import numba
 import numpy as np
 from numba import uint64
 
+from torchsfp.linalg.prefetch import prefetch
+
 Array = np.ndarray
+
+# In entries: a page of memory, at whose end the processor's own prefetching may stop.
+_AHEAD = 1024
 
 
 def _kernel(*, reorder: bool = False, inline: str = "never") -> Callable[[Any], Any]:
@@ -36,6 +41,8 @@ def _sparse_dot(start: int, end: int, columns: Array, values: Array, x: Array) -
     one, two, three, four = uint64(1), uint64(2), uint64(3), uint64(4)
     a = b = c = d = x.dtype.type(0)
     while k + four <= stop:
+        prefetch(values, k + uint64(_AHEAD))
+        prefetch(columns, k + uint64(_AHEAD))
         a += values[k] * x[columns[k]]
         b += values[k + one] * x[columns[k + one]]
         c += values[k + two] * x[columns[k + two]]
