@@ -216,6 +216,12 @@ def test_smoothing_the_fluence():
     assert smooth.smoothing == pytest.approx(expected)
 
 
+def test_smoothing_survives_goals_that_can_only_just_be_met():
+    outcome = plan(CASE, GOALS.replace("<= 28 Gy", "<= 12.25 Gy"), smooth="fluence")
+    assert outcome.met
+    assert outcome.smoothing["after"] < 0.75 * outcome.smoothing["before"]
+
+
 def test_smoothing_the_dose():
     def variation(outcome):
         image = np.full(24 * 24, np.nan)

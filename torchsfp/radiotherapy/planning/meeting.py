@@ -17,9 +17,9 @@ _CLEAR_CONFLICT = 8
 _LOWER_PRIORITY_WEIGHTS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
 
 
-def meet(stages: Stages, aims: Sequence[Aim]) -> bool:
+def meet(stages: Stages, aims: Sequence[Aim], margins: Sequence[float] = MARGINS) -> bool:
     """Whether all of `aims` came to hold. If not, `stages.x` is their least-squares compromise."""
-    if _close_in(stages, aims):
+    if _close_in(stages, aims, margins):
         return True
     if not any(aim.allowed for aim in aims):
         return False
@@ -28,7 +28,7 @@ def meet(stages: Stages, aims: Sequence[Aim]) -> bool:
     first, met = stages.x, False
     try:
         stages.pursue([replace(aim, allowed=0) for aim in aims], MARGINS[0] * stages.scale)
-        met = _close_in(stages, aims)
+        met = _close_in(stages, aims, margins)
     finally:
         if not met:
             miss = Problem([by_voxel(aim, 0.0) for aim in aims])
@@ -36,8 +36,8 @@ def meet(stages: Stages, aims: Sequence[Aim]) -> bool:
     return met
 
 
-def _close_in(stages: Stages, aims: Sequence[Aim]) -> bool:
-    for share in MARGINS:
+def _close_in(stages: Stages, aims: Sequence[Aim], margins: Sequence[float]) -> bool:
+    for share in margins:
         margin = share * stages.scale
         if stages.pursue(aims, margin):
             return True

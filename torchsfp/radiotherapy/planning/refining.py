@@ -60,9 +60,10 @@ def smooth(stages: Stages, held: Sequence[Aim], roughness: Callable[[Tensor], Te
     )
     if roughness(latest[0]) < _WORTH_MENDING * roughness(stages.x):
         # Under tight goals the smooth iterates stay just outside, and plain steps bring them in.
+        # Aiming at a wide margin would carry them far, and make them rough again.
         safe, stages.x, met = stages.x, latest[0], False
         try:
-            met = meet(stages, held)
+            met = meet(stages, held, MARGINS[2:])
         finally:
             stages.x = min(safe, stages.x, key=lambda x: float(roughness(x))) if met else safe
 
