@@ -12,14 +12,14 @@ from numba.extending import intrinsic, overload
 _READ, _KEEP_IN_ALL_CACHES, _DATA = 0, 3, 1
 
 
-def prefetch(array: np.ndarray, index: int) -> None:
+def prefetch(array: np.ndarray, index: np.integer) -> None:
     """In a kernel, start loading `array[index]`. Nothing is read, so any index is safe."""
 
 
 @overload(prefetch)
 def _compiled(array: Any, index: Any) -> Callable[[Any, Any], None]:
     def implementation(array: Any, index: Any) -> None:
-        _instruction(array, index)
+        _instruction(array, index)  # type: ignore[call-arg]  # Numba supplies `typing`
 
     return implementation
 
