@@ -148,6 +148,15 @@ def test_singular_system_reaches_least_squares(kind, linear):
     assert result.x.abs().max() < 10
 
 
+@given(st.integers(0, 1000))
+def test_woodbury_stays_accurate_when_rows_contradict_each_other(seed):
+    matrix = randn(30, 10, seed=seed) @ randn(10, 60, seed=seed + 1)
+    goal = randn(30, seed=seed + 2)
+    problem = sfp.Problem(sfp.Constraint(sfp.Point(goal), matrix))
+    result = sfp.solve(problem, np.zeros(60), sfp.MM("woodbury"))
+    assert_close(matrix @ result.x, matrix @ torch.linalg.pinv(matrix) @ goal, 1e-8)
+
+
 @every_kind
 def test_jacobian_that_is_singular_at_the_solution(kind):
     def powell(x):
