@@ -1,20 +1,28 @@
 """Files as each format version wrote them. They are never regenerated."""
 
+import dataclasses
+import json
+import pickle
 import shutil
+import warnings
 from pathlib import Path
 
+import numpy as np
 import pytest
-import scipy.sparse
 import torch
 
 import torchsfp as sfp
-from tests.helpers import assert_close
-from torchsfp.radiotherapy import load_case, load_weights, plan
+from tests.helpers import assert_close, tensor
+from tests.stored import objects
+from torchsfp import cli
+from torchsfp.radiotherapy import load_case, load_weights, parse_goals, plan, save_run
 
 FIRST = Path(__file__).with_name("version-1")
 GOALS = "T: Min >= 10 Gy\nO: V5Gy <= 50%"
 SOLVERS = {
     "default": None,
+    "default-batch": None,
+    "default-nonlinear": None,
     "accelerated": sfp.Accelerated(sfp.MM(), secants=1),
     "cq": sfp.CQ(),
     "working-set": sfp.WorkingSet(sfp.LBFGS(), steps=1),
@@ -22,26 +30,42 @@ SOLVERS = {
     "product-space": sfp.ProductSpace(),
     "superiorized": sfp.Superiorized(sfp.StringAveraging(), torch.sum, restart_every=3),
 }
+BATCHES = {"cq": [[9, 0, 9], [1, 2, 3]], "default-batch": [[90, 0, 9], [1, 2, 3], [0, 50, 0]]}
 
 
-def solve(name, max_iter, **options):
-    matrix = scipy.sparse.csr_array([[1.0, 2, 0], [3, 1, 1], [0, 1, 4], [2, 2, 2]])
-    slabs = sfp.Constraint(sfp.Box([4, 7, 13, 11], [5, 8, 14, 12]), matrix, name="slabs")
-    x0 = [[9, 0, 9], [1, 2, 3]] if name == "cq" else [90, 0, 9]
-    problem = sfp.Problem(slabs, sfp.NonNegative())
-    return sfp.solve(problem, x0, SOLVERS[name], max_iter=max_iter, **options)
+def unpickled(name):
+    return pickle.loads((FIRST / "pickles" / f"{name}.pkl").read_bytes())
+
+
+def solve(name, **options):
+    if name == "default-nonlinear":
+        problem = sfp.Problem(sfp.Constraint(sfp.Point([0.5, -0.2]), torch.tanh))
+        return sfp.solve(problem, [2.0, 1.0], **options)
+    x0 = BATCHES.get(name, [90, 0, 9])
+    return sfp.solve(objects.slabs(), x0, SOLVERS[name], **options)
+
+
+def in_slabs(x):
+    image = np.atleast_2d(x.numpy()) @ np.array([[1, 2, 0], [3, 1, 1], [0, 1, 4], [2, 2, 2]]).T
+    return (abs(image - [4.5, 7.5, 13.5, 11.5]) <= 0.5 + 1e-8).all() and (x >= 0).all()
 
 
 @pytest.mark.parametrize("name", SOLVERS)
-def test_a_checkpoint_resumes(name, tmp_path):
+def test_a_checkpoint_resumes_and_finishes(name, tmp_path):
     seen, path = [], shutil.copy(FIRST / f"{name}.pt", tmp_path)
-    resumed = solve(name, 5, checkpoint=path, callbacks=[lambda run: seen.append(run.iteration)])
+    resumed = solve(name, checkpoint=path, callbacks=[lambda run: seen.append(run.iteration)])
     assert seen[0] == 2
-    assert_close(resumed.x, solve(name, 5).x, 1e-7)
+    assert set(np.atleast_1d(resumed.status)) == {"feasible"}
+    assert len(resumed.history["proximity"]) == seen[-1] + 1
+    if name == "default-nonlinear":
+        assert_close(resumed.x, np.arctanh([0.5, -0.2]), 1e-7)
+    else:
+        assert in_slabs(resumed.x)
 
 
-def test_a_case_opens_whole():
-    case = load_case(FIRST / "case.npz")
+@pytest.mark.parametrize("pickled", [False, True])
+def test_a_case_opens_whole(pickled):
+    case = unpickled("case") if pickled else load_case(FIRST / "case.npz")
     assert case.matrix.toarray().tolist() == [[1, 1], [0, 3], [1, 1], [0, 0]]
     assert {n: rows.tolist() for n, rows in case.structures.items()} == {"T": [0], "O": [1, 2]}
     assert (case.grid_shape, tuple(case.voxel_size_mm)) == ((1, 2, 2), (5, 3, 2))
@@ -60,3 +84,104 @@ def test_weights_open(suffix):
 def test_a_plan_resumes(tmp_path):
     folder = shutil.copytree(FIRST / "plan", tmp_path / "plan")
     assert plan(load_case(FIRST / "case.npz"), checkpoint_dir=folder).met
+
+
+@pytest.mark.parametrize("solves", [1, 5, 18])
+def test_a_run_folder_resumes_wherever_it_stopped(solves, tmp_path):
+    folder = shutil.copytree(FIRST / "run", tmp_path / "run")
+    for path in sorted(folder.glob("checkpoints/*"))[solves:]:
+        path.unlink()
+    files = [FIRST / "case.npz", "--goals", FIRST / "goals.txt", "--out", folder]
+    assert cli.main(["plan", *map(str, files), "--resume"]) == 0
+    old, new = (json.loads((f / "summary.json").read_text()) for f in (FIRST / "run", folder))
+    assert set(old) <= set(new)
+    for before, after in zip(old["goals"], new["goals"], strict=True):
+        assert set(before) <= set(after)
+        assert (after["text"], after["met"]) == (before["text"], True)
+    assert new["objectives"][0]["value"] == pytest.approx(5, abs=0.1)  # half of T's dose
+
+
+def test_a_run_folders_weights_are_judged_as_they_were(tmp_path):
+    files = [FIRST / "case.npz", "--goals", FIRST / "goals.txt", "--out", tmp_path]
+    assert (
+        cli.main(["evaluate", *map(str, files), "--weights", str(FIRST / "run/weights.csv")]) == 0
+    )
+    old, new = (json.loads((f / "summary.json").read_text()) for f in (FIRST / "run", tmp_path))
+    for before, after in zip(old["goals"], new["goals"], strict=True):
+        assert {key: after[key] for key in before} == pytest.approx(before)
+
+
+def test_a_pickled_problem_has_its_value_and_is_solved():
+    problem, x = unpickled("problem"), tensor([0.3, 0.9, 0.2, 0.1])
+    assert_close(problem(x), objects.every_set()(x))
+    assert sfp.solve(problem, x).status == "feasible"
+    assert repr(problem) == repr(objects.every_set())
+
+
+def test_a_state_dict_loads():
+    problem, x = objects.every_set(), tensor([0.3, 0.9, 0.2, 0.1])
+    problem.constraints[0].set.radius.fill_(0.01)
+    problem.load_state_dict(torch.load(FIRST / "state_dict.pt", weights_only=True))
+    assert_close(problem(x), objects.every_set()(x))
+
+
+def test_pickled_solvers_solve():
+    for old, new in zip(unpickled("solvers"), objects.solvers(), strict=True):
+        assert repr(old) == repr(new)
+        assert in_slabs(sfp.solve(objects.slabs(), [90, 0, 9], old).x)
+
+
+def test_pickled_callbacks_write(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    sfp.solve(objects.slabs(), [90, 0, 9], callbacks=unpickled("callbacks"))
+    assert (tmp_path / "run.pt").exists() and list(tmp_path.glob("logs/events*"))
+
+
+def test_pickled_dose_functions_have_their_values():
+    values = [float(function(tensor([1.0, 2.0]))) for function in unpickled("dose_functions")]
+    assert values == [0.5, 2.5, 8, 0.5]
+
+
+def test_pickled_results_open():
+    result, program = unpickled("result"), unpickled("program")
+    assert result.status is sfp.Status.FEASIBLE and in_slabs(result.x)
+    assert len(result.history["proximity"]) == result.iterations + 1
+    assert str(result).startswith("feasible") and "iterations=4" in repr(result)
+    assert_close(torch.cat([program.x, program.multipliers]), [1, 1.5, 0, 1], 1e-6)
+    assert dataclasses.asdict(program)["infeasible"] is False
+
+
+def test_pickled_goals_are_planned_on_a_pickled_case():
+    goals = unpickled("goals")
+    assert goals == parse_goals(objects.GOALS)
+    assert plan(unpickled("case"), goals).met
+
+
+@pytest.mark.parametrize("name", ["outcome", "missed"])
+def test_a_pickled_outcome_is_reported(name, tmp_path):
+    outcome = unpickled(name)
+    assert outcome.met == (name == "outcome")
+    assert outcome.dose.tolist() == (outcome.case.matrix @ outcome.weights).tolist()
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        save_run(outcome, tmp_path)
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert len(summary["conflicts"]) == (0 if outcome.met else 2)
+    assert "T: Min &gt;= 10 Gy" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_every_call_is_still_accepted():
+    """Parameters keep their places and defaults, and new ones are optional."""
+    now = objects.signatures()
+    for name, before in json.loads((FIRST / "signatures.json").read_text()).items():
+        positional = [p for p in before if p[1] == "POSITIONAL_OR_KEYWORD"]
+        assert [p[0] for p in now[name][: len(positional)]] == [p[0] for p in positional], name
+        assert all(p in now[name] for p in before), name
+        added = [p for p in now[name] if p not in before]
+        assert all(default is not None or "VAR" in kind for _, kind, default in added), name
+
+
+def test_every_flag_is_still_accepted():
+    now = objects.flags(cli._parser())
+    for flag, (default, choices, count) in json.loads((FIRST / "flags.json").read_text()).items():
+        assert (now[flag][0], now[flag][2]) == (default, count), flag
+        assert set(choices) <= set(now[flag][1]), flag
