@@ -15,7 +15,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchsfp
 from tests.radiotherapy.phantom import GOALS, assert_meets_goals, phantom
 from torchsfp.cli import main
-from torchsfp.radiotherapy import Case, report, run_folder, save_case
+from torchsfp.radiotherapy import Case, save_case
+from torchsfp.radiotherapy.report import figures, run_folder
 
 CASE = phantom()
 PLAN = ["plan", "case.npz", "--goals", "goals.txt"]
@@ -33,7 +34,7 @@ def folder(tmp_path, monkeypatch):
 @pytest.fixture
 def no_figures(monkeypatch):
     """Drawing takes most of a run's time."""
-    monkeypatch.setattr(report, "figures", lambda outcome: {})
+    monkeypatch.setattr(figures, "figures", lambda outcome: {})
 
 
 def summary(folder="run"):
@@ -141,7 +142,7 @@ def test_evaluate_and_inspect(capsys, no_figures):
 
 
 def test_a_failed_report_does_not_cost_the_plan(monkeypatch, capsys):
-    monkeypatch.setattr(report, "figures", lambda outcome: 1 / 0)
+    monkeypatch.setattr(figures, "figures", lambda outcome: 1 / 0)
     assert main([*PLAN, "--out", "run"]) == 0
     assert_meets_goals(CASE, np.load("run/weights.npy"))
     assert "warning: could not write run/report.html" in capsys.readouterr().err

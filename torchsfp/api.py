@@ -7,14 +7,14 @@ from torchsfp.divergences.base import Divergence
 from torchsfp.divergences.beta import BetaDivergence
 from torchsfp.divergences.generator import BregmanDivergence
 from torchsfp.divergences.mahalanobis import Mahalanobis
-from torchsfp.level_set import minimize
-from torchsfp.loop import solve
+from torchsfp.drivers.level_set import minimize
+from torchsfp.drivers.solve import solve
 from torchsfp.maps.linear import Linear
 from torchsfp.maps.softmax import RegionSoftmax
-from torchsfp.objectives import TotalVariation
-from torchsfp.problem import Constraint, Problem
+from torchsfp.objectives.total_variation import TotalVariation
+from torchsfp.problem.statement import Constraint, Problem
 from torchsfp.result import Result, Status
-from torchsfp.run import Run
+from torchsfp.run.run import Run
 from torchsfp.sets.affine import AffineSubspace, Halfspace, Hyperplane
 from torchsfp.sets.balls import Ball, L1Ball, Simplex
 from torchsfp.sets.base import Set

@@ -21,11 +21,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):  # a structure's name may not suit the encoding
         getattr(stream, "reconfigure", dict)(errors="backslashreplace")
     try:
-        from torchsfp.radiotherapy import commands
+        from torchsfp.radiotherapy.commands import subcommands
 
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            return getattr(commands, args.command)(args)
+            return getattr(subcommands, args.command)(args)
     except (ValueError, OSError) as error:
         _say("error", error)
         return 2

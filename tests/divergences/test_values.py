@@ -127,7 +127,7 @@ def test_coupled_generator():
     divergence, p, q = sfp.BregmanDivergence(generator), U.softmax(-1), V.softmax(-1)
     assert_close(divergence(V, U), (p * (p / q).log() + (V - U) ** 2 / 2).sum(-1))
     hessian = torch.diag_embed(p + 1) - p[:, :, None] * p[:, None]
-    assert_close(divergence._curvature(U).values, hessian)
+    assert_close(divergence.curvature_at(U).values, hessian)
 
 
 @pytest.mark.parametrize(

@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsfp.inputs import as_real
+from torchsfp.basics.inputs import as_real
+from torchsfp.drivers.series import Series
 from torchsfp.maps.jacobians import as_vector
 from torchsfp.maps.linear import Linear
-from torchsfp.problem import Constraint, Problem
+from torchsfp.problem.statement import Constraint, Problem
 from torchsfp.result import Result
-from torchsfp.series import Series
 from torchsfp.sets.boxes import Point
 from torchsfp.sets.nonconvex import Complementarity
 from torchsfp.solvers.base import Solver

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from torchsfp.applications.complementarity import solve_pairs
-from torchsfp.inputs import as_real
+from torchsfp.basics.inputs import as_real
+from torchsfp.drivers.series import Series
 from torchsfp.linalg.convert import as_matrix
 from torchsfp.linalg.vectors import norm
-from torchsfp.problem import Constraint, Problem
+from torchsfp.problem.statement import Constraint, Problem
 from torchsfp.result import Result, Status
-from torchsfp.series import Series
 from torchsfp.sets.boxes import Box, Point
 from torchsfp.solvers.base import Solver
 from torchsfp.solvers.lbfgs import LBFGS
@@ -129,8 +129,8 @@ class _Program:
         if rows.shape[1] != size:
             raise ValueError(f"the matrix has {rows.shape[1]} columns for {size} unknowns")
         box = Box(-math.inf if lower is None else lower, upper)
-        box._check_shape(rows[:, 0])
-        low, high = (bound.detach().expand(len(rows)) for bound in box._bounds(vector))
+        box.check_fits(rows[:, 0])
+        low, high = (bound.detach().expand(len(rows)) for bound in box.bounds_like(vector))
         return cls(square, vector, rows, low, high)
 
     def normalized(self) -> tuple["_Program", Tensor, Tensor]:

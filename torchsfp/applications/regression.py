@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsfp.basics.inputs import as_real, one_of, whole_number
 from torchsfp.divergences.beta import BetaDivergence
-from torchsfp.inputs import as_real, one_of, whole_number
-from torchsfp.loop import solve
+from torchsfp.drivers.series import Series
+from torchsfp.drivers.solve import solve
 from torchsfp.maps.linear import Linear
-from torchsfp.problem import Constraint, Problem
+from torchsfp.problem.statement import Constraint, Problem
 from torchsfp.result import Result
-from torchsfp.series import Series
 from torchsfp.sets.base import Set
 from torchsfp.sets.boxes import Point
 from torchsfp.sets.nonconvex import Sparsity

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator
 
 from torchsfp.result import Result
-from torchsfp.run import Run
+from torchsfp.run.run import Run
 
 
 class Callback:

@@ -10,16 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsfp.basics.files import replaced_atomically
+from torchsfp.basics.inputs import number
 from torchsfp.callbacks.base import Callback, only_warn
-from torchsfp.evaluation import Evaluation
-from torchsfp.files import replaced_atomically
-from torchsfp.inputs import number
 from torchsfp.linalg.sharded import is_first_rank, on_any_rank
 from torchsfp.linalg.vectors import dot, norm, probe
+from torchsfp.problem.evaluation import Evaluation
 from torchsfp.result import Result
-from torchsfp.run import Run
+from torchsfp.run.run import Run
+from torchsfp.run.stopping import Ledger
 from torchsfp.solvers.base import State
-from torchsfp.stopping import Ledger
 
 FORMAT = "torchsfp checkpoint"
 VERSION = 1

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchsfp.callbacks.base import Callback
 from torchsfp.result import Result
-from torchsfp.run import Run
+from torchsfp.run.run import Run
 
 _QUIET_SECONDS = 0.3
 

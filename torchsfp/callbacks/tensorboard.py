@@ -9,7 +9,7 @@ import numpy as np
 
 from torchsfp.callbacks.base import Callback, only_warn
 from torchsfp.result import Result
-from torchsfp.run import Run
+from torchsfp.run.run import Run
 
 
 class TensorBoard(Callback):

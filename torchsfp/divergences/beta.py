@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchsfp.basics.inputs import number
 from torchsfp.divergences.base import Divergence
-from torchsfp.inputs import number
 from torchsfp.linalg.curvature import Curvature
 
 _SERIES_TERMS = 9
@@ -22,12 +22,17 @@ class BetaDivergence(Divergence):
     def __init__(self, beta: float) -> None:
         super().__init__()
         self.beta = number(beta, "BetaDivergence: beta")
-        self._is_euclidean = self._is_quadratic = self.beta == 2
+
+    @property
+    def is_euclidean(self) -> bool:  # type: ignore[override]
+        return self.beta == 2
+
+    is_quadratic = is_euclidean
 
     def extra_repr(self) -> str:
         return f"beta={self.beta:g}"
 
-    def _value(self, v: Tensor, u: Tensor) -> Tensor:
+    def unchecked_value(self, v: Tensor, u: Tensor) -> Tensor:
         alike = (v.sign() == u.sign()) & (u != 0) & ((u > 0) | (self.beta > 1))
         # Each branch gets harmless inputs where the other is used, so gradients stay finite.
         alike_v, alike_u = v.where(alike, 1.0), u.where(alike, 1.0)
@@ -64,7 +69,7 @@ class BetaDivergence(Divergence):
             value = torch.where(reachable, u.where(reachable, 1.0) ** beta / beta, value)
         return value
 
-    def _mirror(self, u: Tensor) -> Tensor:
+    def mirror_map(self, u: Tensor) -> Tensor:
         if self.beta > 1.01:
             return u.sign() * u.abs() ** (self.beta - 1) / (self.beta - 1)
         if self.beta < 0.99:
@@ -73,7 +78,7 @@ class BetaDivergence(Divergence):
         shifted = _box_cox(u.abs().log(), self.beta - 1)
         return shifted.where(u >= 0, -shifted - 2 / (self.beta - 1) if self.beta > 1 else math.nan)
 
-    def _inverse_mirror(self, slope: Tensor, start: Tensor) -> Tensor:
+    def inverse_mirror_map(self, slope: Tensor, start: Tensor) -> Tensor:
         order = self.beta - 1
         if order == 0:
             return slope.exp()
@@ -84,7 +89,7 @@ class BetaDivergence(Divergence):
             size = torch.where(base > 0, (torch.log1p(order * slope) / order).exp(), size)
         return base.sign() * size if order > 0 else size.where(base > 0, math.nan)
 
-    def _curvature(self, u: Tensor) -> Curvature:
+    def curvature_at(self, u: Tensor) -> Curvature:
         return Curvature(u.abs() ** (self.beta - 2))
 
 

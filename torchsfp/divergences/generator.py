@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsfp.batching import ForEachItem
+from torchsfp.basics.batching import ForEachItem
 from torchsfp.divergences.base import Divergence
 from torchsfp.linalg.curvature import Curvature
 from torchsfp.linalg.vectors import dot, norm, probe
@@ -59,7 +59,7 @@ class BregmanDivergence(Divergence):
 
         return terms, slope if recording else slope.detach(), hessian_times
 
-    def _value(self, v: Tensor, u: Tensor) -> Tensor:
+    def unchecked_value(self, v: Tensor, u: Tensor) -> Tensor:
         (at_u, slope, _), at_v, gap = self._derivatives(u), self._terms(v), v - u
         direct = (at_v - at_u).sum(-1) - dot(slope.where(gap != 0, 0.0), gap)
         # Near v = u that is all cancellation. The curvature a third of the way is then exact
@@ -71,10 +71,10 @@ class BregmanDivergence(Divergence):
         value = torch.where(cancelled, near, direct)
         return torch.where(value.isnan(), math.inf, value)
 
-    def _mirror(self, u: Tensor) -> Tensor:
+    def mirror_map(self, u: Tensor) -> Tensor:
         return self._derivatives(u)[1]
 
-    def _curvature(self, u: Tensor) -> Curvature:
+    def curvature_at(self, u: Tensor) -> Curvature:
         terms, _, hessian_times = self._derivatives(u)
         diagonal = hessian_times(torch.ones_like(u))
         if terms.shape == u.shape:
@@ -86,25 +86,25 @@ class BregmanDivergence(Divergence):
         units = torch.eye(u.shape[-1], dtype=u.dtype, device=u.device)
         return Curvature(torch.stack([hessian_times(e.expand_as(u)) for e in units], -1), full=True)
 
-    def _clamping_is_nearest(self, box: Box, clamped: Tensor, u: Tensor) -> bool:
+    def clamping_is_nearest(self, box: Box, clamped: Tensor, u: Tensor) -> bool:
         """Test the optimality conditions: `∇φ` may change only against an active bound."""
         with torch.no_grad():
-            after, before = self._mirror(clamped), self._mirror(u)
-            lower, upper = box._bounds(u)
+            after, before = self.mirror_map(clamped), self.mirror_map(u)
+            lower, upper = box.bounds_like(u)
             slack = 100 * torch.finfo(u.dtype).eps * (after.abs() + before.abs())
             rises, falls = after - before > slack, before - after > slack
             return not (rises & (clamped > lower) | falls & (clamped < upper)).any()
 
-    def _inverse_mirror(self, slope: Tensor, start: Tensor) -> Tensor:
+    def inverse_mirror_map(self, slope: Tensor, start: Tensor) -> Tensor:
         """Newton's method on `∇φ(v) = slope`, with steps halved until the error shrinks."""
         eps = torch.finfo(start.dtype).eps
         # An entry whose slope is not finite lies on the edge of the domain, and stays there.
         inner = slope.isfinite()
         slope = slope.where(inner, 0.0)
-        v, error = start, self._mirror(start).where(inner, 0.0) - slope
+        v, error = start, self.mirror_map(start).where(inner, 0.0) - slope
         scale, share = norm(slope) + norm(error + slope), start.new_ones(())
         for _ in range(_NEWTON_STEPS):
-            curvature = self._curvature(v)
+            curvature = self.curvature_at(v)
 
             def size(t: Tensor, coupled: bool = curvature.full) -> Tensor:
                 return norm(t).unsqueeze(-1) if coupled else t.abs()

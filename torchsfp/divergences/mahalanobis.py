@@ -15,12 +15,12 @@ from torchsfp.sets.boxes import Box
 class Mahalanobis(Divergence):
     """`½ (v − u)ᵀ M (v − u)` for a symmetric positive definite `M`, or just its diagonal."""
 
-    _is_quadratic = True
+    is_quadratic = True
     matrix: Tensor
 
     def __init__(self, matrix: Any) -> None:
         super().__init__()
-        self._hold("matrix", matrix, 2)
+        self.hold_tensor("matrix", matrix, 2)
         values = self.matrix.detach()
         if values.ndim == 1:
             definite = bool((values > 0).all())
@@ -39,30 +39,30 @@ class Mahalanobis(Divergence):
         """Not fixed at construction: training or `load_state_dict` may change the matrix."""
         return self.matrix.ndim == 1 or torch.equal(self.matrix, self.matrix.diagonal().diag())
 
-    def _like(self, x: Tensor) -> "Mahalanobis":
-        other = super()._like(x)
+    def cast_like(self, x: Tensor) -> "Mahalanobis":
+        other = super().cast_like(x)
         if other.matrix.ndim == 2 and other._separable:
             vars(other)["matrix"] = other.matrix.diagonal()
         return other
 
-    def _check_pairing(self, set: Set) -> None:
-        super()._check_pairing(set)
+    def check_pairing(self, set: Set) -> None:
+        super().check_pairing(set)
         if isinstance(set, Box) and not self._separable:
-            raise self._refusal(set, " unless its matrix is diagonal")
+            raise self.refusal(set, " unless its matrix is diagonal")
 
-    def _check_shape(self, y: Tensor) -> None:
+    def check_fits(self, y: Tensor) -> None:
         if len(self.matrix) != y.shape[-1]:
             sizes = f"{len(self.matrix)} entries, but the vector has {y.shape[-1]}"
             raise ValueError(f"Mahalanobis: the matrix is for {sizes}")
 
-    def _value(self, v: Tensor, u: Tensor) -> Tensor:
-        return dot(v - u, self._mirror(v - u)) / 2
+    def unchecked_value(self, v: Tensor, u: Tensor) -> Tensor:
+        return dot(v - u, self.mirror_map(v - u)) / 2
 
-    def _mirror(self, u: Tensor) -> Tensor:
-        return self._curvature(u).times(u)
+    def mirror_map(self, u: Tensor) -> Tensor:
+        return self.curvature_at(u).times(u)
 
-    def _inverse_mirror(self, slope: Tensor, start: Tensor) -> Tensor:
-        return self._curvature(start).solve(slope)
+    def inverse_mirror_map(self, slope: Tensor, start: Tensor) -> Tensor:
+        return self.curvature_at(start).solve(slope)
 
-    def _curvature(self, u: Tensor) -> Curvature:
+    def curvature_at(self, u: Tensor) -> Curvature:
         return Curvature(self.matrix.to(u), full=self.matrix.ndim == 2)

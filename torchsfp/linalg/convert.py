@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsfp.inputs import as_real, as_tensor
+from torchsfp.basics.inputs import as_real, as_tensor
 from torchsfp.linalg.dense import Dense
 from torchsfp.linalg.matrix import Matrix
 from torchsfp.linalg.sparse import Sparse

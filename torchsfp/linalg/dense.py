@@ -38,13 +38,13 @@ class Dense(Matrix):
 
     def product(self, x: Tensor) -> Tensor:
         if self.is_compiled_for(x):
-            return self._compiled_product(x)
+            return self.compiled_product(x)
         values = self._values_like(x)
         return values @ x if x.ndim == 1 else x @ values.T
 
     def adjoint(self, y: Tensor) -> Tensor:
         if self.is_compiled_for(y):
-            return self._compiled_adjoint(y)
+            return self.compiled_adjoint(y)
         if y.ndim == 1 and self._transposed is not None and self._transposed.dtype == y.dtype:
             return self._transposed @ y
         return y @ self._values_like(y)

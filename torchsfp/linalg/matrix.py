@@ -83,25 +83,25 @@ class Matrix(nn.Module):
     def extra_repr(self) -> str:
         return f"shape={self.shape}, entries={self.entries}"
 
-    def _row_ranges(self, count: int) -> list[tuple[int, int]]:
+    def row_ranges(self, count: int) -> list[tuple[int, int]]:
         """`count` ranges of rows with about equal work."""
         return even_ranges(self.shape[0], count)
 
-    def _over_rows(self, kernel: Callable[[int, int], Any]) -> None:
+    def over_rows(self, kernel: Callable[[int, int], Any]) -> None:
         threads = thread_count(self.entries)
-        run_all([functools.partial(kernel, *r) for r in self._row_ranges(threads)], threads)
+        run_all([functools.partial(kernel, *r) for r in self.row_ranges(threads)], threads)
 
-    def _compiled_product(self, x: Tensor) -> Tensor:
+    def compiled_product(self, x: Tensor) -> Tensor:
         xs = as_rows(x, self.shape[1])
         out = np.empty((len(xs), self.shape[0]), xs.dtype)
         kernel = self.kernel("product")
         if len(xs) == 1:
-            self._over_rows(lambda first, last: kernel(first, last, xs, out))
+            self.over_rows(lambda first, last: kernel(first, last, xs, out))
         else:
             self._over_items(functools.partial(kernel, 0, self.shape[0]), xs, out)
         return torch.from_numpy(out.reshape(*x.shape[:-1], self.shape[0]))
 
-    def _compiled_adjoint(self, y: Tensor) -> Tensor:
+    def compiled_adjoint(self, y: Tensor) -> Tensor:
         """Rows whose entry of `y` is zero cost nothing, and near a solution most are."""
         ys = as_rows(y, self.shape[0])
         kernel = self.kernel("adjoint")

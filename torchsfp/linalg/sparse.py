@@ -57,12 +57,12 @@ class Sparse(Matrix):
 
     def product(self, x: Tensor) -> Tensor:
         if on_host(x):
-            return self._compiled_product(x)
+            return self.compiled_product(x)
         return _csr_times(self._csr(x.dtype, transposed=False), x)
 
     def adjoint(self, y: Tensor) -> Tensor:
         if on_host(y):
-            return self._compiled_adjoint(y)
+            return self.compiled_adjoint(y)
         return _csr_times(self._csr(y.dtype, transposed=True), y)
 
     def rows(self, index: Tensor) -> "Sparse":
@@ -76,7 +76,7 @@ class Sparse(Matrix):
             return self._coo().to_dense()
         out = self.values.new_empty(self.shape)
         kernel, array = self.kernel("fill"), out.numpy()
-        self._over_rows(lambda first, last: kernel(first, last, array))
+        self.over_rows(lambda first, last: kernel(first, last, array))
         return out
 
     def packed(self) -> Matrix:
@@ -94,7 +94,7 @@ class Sparse(Matrix):
             coo = self._coo()
             return out.index_add_(0, coo.indices()[0], coo.values().double() ** 2)
         kernel, array = self.kernel("squared_norms"), out.numpy()
-        self._over_rows(lambda first, last: kernel(first, last, np.zeros(self.shape[1]), array))
+        self.over_rows(lambda first, last: kernel(first, last, np.zeros(self.shape[1]), array))
         return out
 
     def gram(self, weights: Tensor) -> Tensor:
@@ -131,7 +131,7 @@ class Sparse(Matrix):
             self.values.numpy(),
         )
 
-    def _row_ranges(self, count: int) -> list[tuple[int, int]]:
+    def row_ranges(self, count: int) -> list[tuple[int, int]]:
         def split() -> list[tuple[int, int]]:
             work = np.cumsum(self.ends.numpy() - self.starts.numpy())
             cuts = np.searchsorted(work, self.entries * np.arange(1, count) / count)

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from torchsfp.batching import ForEachItem
+from torchsfp.basics.batching import ForEachItem
 from torchsfp.linalg.matrix import BLOCK_ENTRIES, Matrix
 from torchsfp.linalg.vectors import add_scaled, dot, norm, probe, ratio
 
@@ -132,7 +132,7 @@ class RecordedJacobian:
         return result
 
     def product(self, x: Tensor) -> Tensor:
-        if self._differentiates_twice():
+        if self.differentiates_twice():
             return self._transposed_adjoint(x)
         # Only a step's curvature rests on this approximation; gradients stay exact.
         point, length = self._x.detach(), norm(x)
@@ -150,7 +150,7 @@ class RecordedJacobian:
         y, pulled = self._adjoint_graph
         return torch.autograd.grad(pulled, y, x, retain_graph=True)[0]
 
-    def _differentiates_twice(self) -> bool:
+    def differentiates_twice(self) -> bool:
         """Whether the backward pass has a correct derivative. It may fail silently, so test it."""
         if self._source.differentiates_twice is None:
             x, y = (probe(t).expand_as(t) for t in (self._x, self._image))
@@ -167,7 +167,7 @@ class RecordedJacobian:
 
     def dense(self) -> Tensor:
         outputs, inputs = self._image.shape[-1], self._x.shape[-1]
-        if outputs > 4 * inputs and self._differentiates_twice():
+        if outputs > 4 * inputs and self.differentiates_twice():
             return torch.cat(self._on_unit_vectors(self._transposed_adjoint, self._x), -2).mT
         return torch.cat(self._on_unit_vectors(self.adjoint, self._image), -2)
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsfp.inputs import as_indices, as_tensor, number
+from torchsfp.basics.inputs import as_indices, as_tensor, number
 from torchsfp.maps.linear import Linear
 
 

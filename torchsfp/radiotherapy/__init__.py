@@ -1,6 +1,6 @@
 """Treatment planning, for research and not for patient care."""
 
-from torchsfp.radiotherapy.case import Case
+from torchsfp.radiotherapy.case.case import Case
 from torchsfp.radiotherapy.dose_functions import EUD, Conformity, LowerTail, UpperTail
 from torchsfp.radiotherapy.examples import example_case, example_goals
 from torchsfp.radiotherapy.formats import (
@@ -10,12 +10,12 @@ from torchsfp.radiotherapy.formats import (
     save_case,
     save_weights,
 )
-from torchsfp.radiotherapy.goals import Goal, GoalError, Objective, Verdict
-from torchsfp.radiotherapy.judging import evaluate
-from torchsfp.radiotherapy.notation import parse_goals
-from torchsfp.radiotherapy.outcome import Outcome, PlanStatus
+from torchsfp.radiotherapy.goals.goal import Goal, GoalError, Objective, Verdict
+from torchsfp.radiotherapy.goals.notation import parse_goals
+from torchsfp.radiotherapy.outcome.judging import evaluate
+from torchsfp.radiotherapy.outcome.outcome import Outcome, PlanStatus
 from torchsfp.radiotherapy.planning.planner import plan
-from torchsfp.radiotherapy.run_folder import save_run
+from torchsfp.radiotherapy.report.run_folder import save_run
 
 __all__ = [
     "EUD",

@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchsfp.inputs import as_indices, number
+from torchsfp.basics.inputs import as_indices, number
 
 
 class _MeanPower(nn.Module):

@@ -19,21 +19,21 @@ class Plane(Set):
 
     def __init__(self, normal: Any, offset: Any = 0.0) -> None:
         super().__init__()
-        self._hold("normal", normal, 1)
-        self._hold("offset", offset, 0)
+        self.hold_tensor("normal", normal, 1)
+        self.hold_tensor("offset", offset, 0)
         if self.normal.ndim == 0 or not (self.normal != 0).any(-1).all():
             raise ValueError(f"{type(self).__name__}: normal must be a non-zero vector")
 
-    def _excess(self, y: Tensor) -> Tensor:
+    def excess_at(self, y: Tensor) -> Tensor:
         """How far `normal · y` is from the nearest value that the set allows."""
         return dot(self.normal.to(y), y) - self.offset.to(y)
 
     def project(self, y: Tensor) -> Tensor:
         normal = self.normal.to(y)
-        return add_scaled(y, -self._excess(y) / dot(normal, normal), normal)
+        return add_scaled(y, -self.excess_at(y) / dot(normal, normal), normal)
 
-    def _check_shape(self, y: Tensor) -> None:
-        super()._check_shape(y)
+    def check_fits(self, y: Tensor) -> None:
+        super().check_fits(y)
         if self.normal.shape[-1] != y.shape[-1]:
             name = type(self).__name__
             raise ValueError(f"{name}: normal has 1 entry, but the vector has {y.shape[-1]}")
@@ -46,8 +46,8 @@ class Hyperplane(Plane):
 class Halfspace(Plane):
     """`{y : normal · y ≤ offset}`."""
 
-    def _excess(self, y: Tensor) -> Tensor:
-        return super()._excess(y).clamp(min=0)
+    def excess_at(self, y: Tensor) -> Tensor:
+        return super().excess_at(y).clamp(min=0)
 
 
 class AffineSubspace(Set):
@@ -62,8 +62,8 @@ class AffineSubspace(Set):
         super().__init__()
         is_dense_tensor = isinstance(matrix, Tensor) and matrix.layout == torch.strided
         checked = as_matrix(matrix)
-        self._hold("matrix", matrix if is_dense_tensor else checked.dense(), 2)
-        self._hold("offset", offset, 1)
+        self.hold_tensor("matrix", matrix if is_dense_tensor else checked.dense(), 2)
+        self.hold_tensor("offset", offset, 1)
         if self.offset.ndim and self.offset.shape[-1] not in (1, len(self.matrix)):
             raise ValueError(
                 f"AffineSubspace: {len(self.matrix)} equations but {self.offset.shape[-1]} offsets"
@@ -82,12 +82,12 @@ class AffineSubspace(Set):
     def _pseudoinverse(self, y: Tensor) -> Tensor:
         return torch.linalg.pinv(self.matrix).to(y)  # the rank is judged in the matrix's precision
 
-    def _like(self, x: Tensor) -> "AffineSubspace":
-        other = super()._like(x)
+    def cast_like(self, x: Tensor) -> "AffineSubspace":
+        other = super().cast_like(x)
         vars(other)["_inverse"] = self._pseudoinverse(x).detach()
         return other
 
-    def _check_shape(self, y: Tensor) -> None:
+    def check_fits(self, y: Tensor) -> None:
         if self.matrix.shape[1] != y.shape[-1]:
             raise ValueError(
                 f"AffineSubspace: the matrix has {self.matrix.shape[1]} columns, "

@@ -16,8 +16,8 @@ class NormBall(Set):
 
     def __init__(self, center: Any = 0.0, radius: Any = 1.0) -> None:
         super().__init__()
-        self._hold("center", center, 1)
-        self._hold("radius", radius, 0)
+        self.hold_tensor("center", center, 1)
+        self.hold_tensor("radius", radius, 0)
         if (self.radius < 0).any():
             raise ValueError(f"{type(self).__name__}: radius must not be negative")
 
@@ -52,7 +52,7 @@ class Simplex(Set):
 
     def __init__(self, total: Any = 1.0) -> None:
         super().__init__()
-        self._hold("total", total, 0)
+        self.hold_tensor("total", total, 0)
         if (self.total < 0).any():
             raise ValueError("Simplex: total must not be negative")
 

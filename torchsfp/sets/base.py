@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torchsfp.parameters import Parameterized
+from torchsfp.basics.parameters import Parameterized
 
 
 class Set(Parameterized):
@@ -26,12 +26,12 @@ class RowwiseSet(Set):
 
     batched = True
 
-    def _slack(self, y: Tensor) -> Tensor:
+    def slack_at(self, y: Tensor) -> Tensor:
         """How far each entry is inside its bounds; negative where it is outside."""
         raise NotImplementedError
 
-    def _rows(self, index: Tensor, length: int) -> "RowwiseSet":
+    def for_rows(self, index: Tensor, length: int) -> "RowwiseSet":
         """The set for the entries `index` of a vector of `length`, the others being inside."""
-        return self._changed(
+        return self.with_tensors(
             lambda tensor, _: tensor[..., index] if tensor.shape[-1:] == (length,) else tensor
         )

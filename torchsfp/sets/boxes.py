@@ -16,12 +16,12 @@ def clamp(y: Tensor, lower: Tensor | None, upper: Tensor | None) -> Tensor:
 class Intervals(RowwiseSet):
     """What boxes and points share: a row under one is a hyperslab to the row-action solvers."""
 
-    def _bounds(self, y: Tensor) -> tuple[Tensor, Tensor]:
+    def bounds_like(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """Lower and upper bounds that broadcast against `y`, infinite where there is none."""
         raise NotImplementedError
 
-    def _slack(self, y: Tensor) -> Tensor:
-        lower, upper = self._bounds(y)
+    def slack_at(self, y: Tensor) -> Tensor:
+        lower, upper = self.bounds_like(y)
         return torch.minimum(y - lower, upper - y)
 
 
@@ -35,11 +35,11 @@ class Box(Intervals):
         super().__init__()
         if lower is None and upper is None:
             raise ValueError("Box needs a lower bound, an upper bound or both")
-        self._hold("lower", lower, 1, infinite=True)
-        self._hold("upper", upper, 1, infinite=True)
+        self.hold_tensor("lower", lower, 1, infinite=True)
+        self.hold_tensor("upper", upper, 1, infinite=True)
         given = self.upper if self.lower is None else self.lower
         assert given is not None
-        low, high = self._bounds(given.detach().double())
+        low, high = self.bounds_like(given.detach().double())
         try:
             empty = (low > high) | (low == math.inf) | (high == -math.inf)
         except RuntimeError as error:
@@ -51,7 +51,7 @@ class Box(Intervals):
     def project(self, y: Tensor) -> Tensor:
         return clamp(y, self.lower, self.upper)
 
-    def _bounds(self, y: Tensor) -> tuple[Tensor, Tensor]:
+    def bounds_like(self, y: Tensor) -> tuple[Tensor, Tensor]:
         return (
             y.new_full((), -math.inf) if self.lower is None else self.lower.to(y),
             y.new_full((), math.inf) if self.upper is None else self.upper.to(y),
@@ -74,11 +74,11 @@ class Point(Intervals):
         super().__init__()
         if value is None:
             raise TypeError("Point needs a value")
-        self._hold("value", value, 1)
+        self.hold_tensor("value", value, 1)
 
     def project(self, y: Tensor) -> Tensor:
         value = self.value.to(y)
         return torch.broadcast_tensors(value, y)[0] if value.ndim else value.expand_as(y)
 
-    def _bounds(self, y: Tensor) -> tuple[Tensor, Tensor]:
+    def bounds_like(self, y: Tensor) -> tuple[Tensor, Tensor]:
         return self.value.to(y), self.value.to(y)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsfp.inputs import number, whole_number
+from torchsfp.basics.inputs import number, whole_number
 from torchsfp.sets.base import RowwiseSet, Set
 from torchsfp.sets.boxes import clamp
 
@@ -35,8 +35,8 @@ class PercentViolation(RowwiseSet):
             raise ValueError("PercentViolation needs either lower or upper")
         if (fraction is None) == (count is None):
             raise ValueError("PercentViolation needs either fraction or count")
-        self._hold("lower", lower, 1)
-        self._hold("upper", upper, 1)
+        self.hold_tensor("lower", lower, 1)
+        self.hold_tensor("upper", upper, 1)
         self.fraction, self.count = fraction, count
         if count is None:
             self.fraction = number(fraction, "PercentViolation: fraction", 0, 1, closed=True)
@@ -52,14 +52,14 @@ class PercentViolation(RowwiseSet):
         inside = clamp(y, self.lower, self.upper)
         return _keep_largest(y, inside, (y - inside).abs(), self._allowed(y.shape[-1]))
 
-    def _slack(self, y: Tensor) -> Tensor:
+    def slack_at(self, y: Tensor) -> Tensor:
         if self.lower is not None:
             return y - self.lower.to(y)
         assert self.upper is not None
         return self.upper.to(y) - y
 
-    def _rows(self, index: Tensor, length: int) -> RowwiseSet:
-        other = copy.copy(super()._rows(index, length))
+    def for_rows(self, index: Tensor, length: int) -> RowwiseSet:
+        other = copy.copy(super().for_rows(index, length))
         vars(other).update(count=self._allowed(length), fraction=None)
         return other
 
@@ -89,12 +89,12 @@ class Complementarity(Set):
     batched = True
 
     def project(self, y: Tensor) -> Tensor:
-        self._check_shape(y)
+        self.check_fits(y)
         u, v = y.chunk(2, -1)
         keep_u = u >= v
         return torch.cat([torch.where(keep_u, u, 0.0), torch.where(keep_u, 0.0, v)], -1).relu()
 
-    def _check_shape(self, y: Tensor) -> None:
+    def check_fits(self, y: Tensor) -> None:
         if y.shape[-1] % 2:
             raise ValueError(f"Complementarity needs two equal halves, not {y.shape[-1]} entries")
 

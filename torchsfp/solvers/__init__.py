@@ -1,1 +1,1 @@
-"""One method a file. Each is configuration plus `init` and `step`; `loop.solve` drives them."""
+"""One method a file. Each is configuration plus `init` and `step`; `solve` drives them."""

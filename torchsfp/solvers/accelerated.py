@@ -2,9 +2,9 @@
 
 import torch
 
-from torchsfp.evaluation import Evaluation
-from torchsfp.inputs import whole_number
+from torchsfp.basics.inputs import whole_number
 from torchsfp.linalg.vectors import norm, ratio, times
+from torchsfp.problem.evaluation import Evaluation
 from torchsfp.solvers.base import Solver, State, Wrapper
 
 

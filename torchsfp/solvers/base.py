@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from torchsfp.evaluation import Evaluation
+from torchsfp.problem.evaluation import Evaluation
 
 
 @dataclass

@@ -2,13 +2,13 @@
 
 import torch
 
-from torchsfp.evaluation import Evaluation
-from torchsfp.inputs import number
+from torchsfp.basics.inputs import number
 from torchsfp.linalg.norms import largest_eigenvalue
 from torchsfp.linalg.vectors import ratio
+from torchsfp.problem.evaluation import Evaluation
 from torchsfp.solvers.base import Solver, State
 from torchsfp.solvers.descent import backtrack
-from torchsfp.solvers.gauss_newton import Model
+from torchsfp.solvers.mm_models import Model
 
 
 class CQ(Solver):

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchsfp.evaluation import Evaluation
 from torchsfp.linalg.sparse import Sparse
 from torchsfp.linalg.threads import on_host
 from torchsfp.linalg.vectors import every
 from torchsfp.maps.jacobians import MatrixMap
+from torchsfp.problem.evaluation import Evaluation
 from torchsfp.sets.boxes import Intervals
 from torchsfp.solvers.base import Solver, State
 from torchsfp.solvers.lbfgs import LBFGS

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchsfp.evaluation import Evaluation
 from torchsfp.linalg.vectors import add_scaled, dot, every, ratio
+from torchsfp.problem.evaluation import Evaluation
 from torchsfp.sets.boxes import Box
 
 _SUFFICIENT_DECREASE = 1e-4

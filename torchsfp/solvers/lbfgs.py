@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchsfp.evaluation import Evaluation
-from torchsfp.inputs import whole_number
+from torchsfp.basics.inputs import whole_number
 from torchsfp.linalg.vectors import dot, every, ratio
+from torchsfp.problem.evaluation import Evaluation
 from torchsfp.solvers.base import Solver, State
 from torchsfp.solvers.descent import backtrack, free_entries, has_curved_domain, polyak_step
 

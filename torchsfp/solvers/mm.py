@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from torchsfp.evaluation import Evaluation
-from torchsfp.inputs import one_of
+from torchsfp.basics.inputs import one_of
 from torchsfp.linalg.norms import largest_eigenvalue
 from torchsfp.linalg.threads import on_host
 from torchsfp.linalg.vectors import add_scaled, dot, norm, ratio
+from torchsfp.problem.evaluation import Evaluation
 from torchsfp.solvers.base import Solver, State
 from torchsfp.solvers.descent import backtrack, free_entries, has_curved_domain
-from torchsfp.solvers.gauss_newton import MODELS, Model, choose, is_constant
+from torchsfp.solvers.mm_models import MODELS, Model, choose, is_constant
 
 _PROJECTED_STEPS = 60
 

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsfp.binding import BoundProblem, Term
-from torchsfp.evaluation import Evaluation
 from torchsfp.linalg.sweeps import Sweep, run_sweeps
 from torchsfp.maps.jacobians import MatrixMap
+from torchsfp.problem.binding import BoundProblem, Term
+from torchsfp.problem.evaluation import Evaluation
 from torchsfp.sets.boxes import Intervals
 from torchsfp.solvers.operators import squared_row_norms
 
@@ -40,14 +40,14 @@ def _depths(problem: BoundProblem, term: Term, image: Tensor) -> Tensor:
     assert isinstance(term.set, Intervals)
     norms = squared_row_norms(problem, term.source)
     lengths = problem.remember(("row lengths", term.source), norms.sqrt)
-    return (term.set._slack(image) / lengths).nan_to_num_(math.inf, math.inf, math.inf)
+    return (term.set.slack_at(image) / lengths).nan_to_num_(math.inf, math.inf, math.inf)
 
 
 def _sweep(problem: BoundProblem, term: Term, x: Tensor, near: Tensor, relaxation: float) -> Sweep:
     source = problem.maps[term.source]
     assert isinstance(source, MatrixMap)
     assert isinstance(term.set, Intervals)
-    lower, upper = term.set._bounds(x)
+    lower, upper = term.set.bounds_like(x)
     if near.ndim == 2:  # items share the rows, so each lifts the bounds of those far from it
         lower, upper = lower.where(near, -math.inf), upper.where(near, math.inf)
         near = near.any(0)

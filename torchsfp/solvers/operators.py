@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from torchsfp.binding import BoundProblem, Term
 from torchsfp.linalg.norms import squared_norm
 from torchsfp.linalg.vectors import dot, ratio
 from torchsfp.maps.jacobians import FunctionMap, MatrixMap
+from torchsfp.problem.binding import BoundProblem, Term
 
 
 def subgradient_step(

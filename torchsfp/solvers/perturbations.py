@@ -4,7 +4,7 @@ from dataclasses import KW_ONLY, dataclass
 
 from torch import Tensor
 
-from torchsfp.inputs import number
+from torchsfp.basics.inputs import number
 from torchsfp.linalg.vectors import add_scaled, dot, norm, ratio
 
 

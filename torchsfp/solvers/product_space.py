@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from torchsfp.binding import BoundProblem, Term
-from torchsfp.evaluation import Evaluation
-from torchsfp.inputs import one_of
+from torchsfp.basics.inputs import one_of
 from torchsfp.maps.jacobians import IdentityMap, MatrixMap
+from torchsfp.problem.binding import BoundProblem, Term
+from torchsfp.problem.evaluation import Evaluation
 from torchsfp.sets.boxes import Point
 from torchsfp.solvers.base import Solver, State
-from torchsfp.solvers.gauss_newton import MODELS, Iterative, Model, choose
+from torchsfp.solvers.mm_models import MODELS, Iterative, Model, choose
 from torchsfp.solvers.operators import step_towards
 
 

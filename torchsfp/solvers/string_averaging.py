@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsfp.batching import ForEachItem
-from torchsfp.binding import BoundProblem
-from torchsfp.evaluation import Evaluation, total
-from torchsfp.inputs import number, one_of, whole_number
+from torchsfp.basics.batching import ForEachItem
+from torchsfp.basics.inputs import number, one_of, whole_number
 from torchsfp.linalg.sweeps import Sweep, row_scales, run_sweeps
 from torchsfp.maps.jacobians import MatrixMap
+from torchsfp.problem.binding import BoundProblem
+from torchsfp.problem.evaluation import Evaluation, total
 from torchsfp.sets.boxes import Intervals
 from torchsfp.solvers.base import Solver, State
 from torchsfp.solvers.operators import squared_row_norms, step_towards
@@ -174,9 +174,9 @@ def _move(
     assert isinstance(term.set, Intervals)
     matrix, norms = source.matrix, squared_row_norms(problem, term.source)
     if not link.together:
-        return Sweep(matrix, link.rows, norms, *term.set._bounds(point.x), relaxation)
+        return Sweep(matrix, link.rows, norms, *term.set.bounds_like(point.x), relaxation)
     index = torch.from_numpy(link.rows).to(point.x.device)
-    slabs = term.set._rows(index, matrix.shape[0])
+    slabs = term.set.for_rows(index, matrix.shape[0])
     scales = row_scales(norms[index], relaxation / len(index), point.x)
     is_whole = len(index) == matrix.shape[0] and (np.diff(link.rows) == 1).all()
     block = matrix if is_whole else matrix.rows(index)

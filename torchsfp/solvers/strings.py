@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from torchsfp.binding import BoundProblem
-from torchsfp.inputs import as_indices, number
+from torchsfp.basics.inputs import as_indices, number
 from torchsfp.linalg.matrix import even_ranges
 from torchsfp.maps.jacobians import MatrixMap
+from torchsfp.problem.binding import BoundProblem
 from torchsfp.sets.boxes import Intervals
 
 # The name of the constraint that `minimize` adds, which strings for the user's problem lack.

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchsfp.evaluation import Evaluation, total
-from torchsfp.inputs import number, one_of
+from torchsfp.basics.inputs import number, one_of
 from torchsfp.linalg.vectors import ratio
 from torchsfp.maps.jacobians import MatrixMap
+from torchsfp.problem.evaluation import Evaluation, total
 from torchsfp.sets.boxes import Intervals
 from torchsfp.solvers.base import Solver, State
 from torchsfp.solvers.operators import squared_row_norms, subgradient_step

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsfp.evaluation import Evaluation, total
-from torchsfp.inputs import number, whole_number
+from torchsfp.basics.inputs import number, whole_number
 from torchsfp.linalg.vectors import add_scaled, norm
+from torchsfp.problem.evaluation import Evaluation, total
 from torchsfp.solvers.base import Solver, State, Wrapper
 from torchsfp.solvers.product_space import ProductSpace
 from torchsfp.solvers.targets import Subvector, Targets, Vectors

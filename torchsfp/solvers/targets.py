@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsfp.batching import scalar_function
-from torchsfp.evaluation import Evaluation
-from torchsfp.inputs import as_indices, as_tensor
+from torchsfp.basics.batching import scalar_function
+from torchsfp.basics.inputs import as_indices, as_tensor
 from torchsfp.linalg.vectors import norm, ratio
 from torchsfp.maps.jacobians import MatrixMap
+from torchsfp.problem.evaluation import Evaluation
 
 Vectors = dict[int | None, Tensor]  # x under None, and images under their map's position
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchsfp.binding import BoundMap, BoundProblem
-from torchsfp.evaluation import Evaluation
-from torchsfp.inputs import whole_number
+from torchsfp.basics.inputs import whole_number
 from torchsfp.maps.jacobians import MatrixMap
+from torchsfp.problem.binding import BoundMap, BoundProblem
+from torchsfp.problem.evaluation import Evaluation
 from torchsfp.sets.base import RowwiseSet
 from torchsfp.solvers.base import Solver, State, Wrapper
 
@@ -104,7 +104,7 @@ def _grown(point: Evaluation, rows: Rows) -> Rows:
             continue
         image = point.linearized[source][0]
         sets = [term.set for term in point.problem.terms if term.source == source]
-        slack = torch.stack([s._slack(image) for s in sets if isinstance(s, RowwiseSet)]).amin(0)
+        slack = torch.stack([s.slack_at(image) for s in sets if isinstance(s, RowwiseSet)]).amin(0)
         slack = slack.index_fill(0, chosen, torch.inf)
         violated = int((slack < 0).sum())
         if violated or not len(chosen):
@@ -136,7 +136,7 @@ def _restricted(point: Evaluation, rows: Rows) -> Evaluation:
         for term, image in zip(problem.terms, point.images, strict=True):
             index = rows[term.source]
             if index is not None and isinstance(term.set, RowwiseSet):
-                term = replace(term, set=term.set._rows(index, image.shape[-1]))
+                term = replace(term, set=term.set.for_rows(index, image.shape[-1]))
             terms.append(term)
         last.update(rows=rows, problem=BoundProblem(terms, maps, problem.domain))
     return Evaluation(last["problem"], point.x)

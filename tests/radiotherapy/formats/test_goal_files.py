@@ -5,9 +5,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.radiotherapy.formats.support import damaged_copies
-from torchsfp.radiotherapy.case import Case
+from torchsfp.radiotherapy.case.case import Case
 from torchsfp.radiotherapy.formats import load_goals, spreadsheet_text
-from torchsfp.radiotherapy.notation import parse_goals
+from torchsfp.radiotherapy.goals.notation import parse_goals
 
 TEXT = "PTV: D95% >= 50.4 Gy\nRückenmark: V20Gy < 30%\n"
 HEADER = ["Structure", "Metric", "Sign", "Limit", "Unit"]

@@ -8,9 +8,9 @@ import pytest
 import scipy.sparse
 
 from tests.radiotherapy.formats.support import assert_same_case, damaged_copies
-from torchsfp.radiotherapy.case import Case
+from torchsfp.radiotherapy.case.case import Case
 from torchsfp.radiotherapy.formats import load_case, save_case
-from torchsfp.radiotherapy.notation import parse_goals
+from torchsfp.radiotherapy.goals.notation import parse_goals
 
 RANDOM = np.random.default_rng(1)
 DENSE = (RANDOM.random((60, 4)) * (RANDOM.random((60, 4)) < 0.3)).astype(np.float32)

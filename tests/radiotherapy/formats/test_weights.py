@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.radiotherapy.formats.support import save_mat
-from torchsfp.radiotherapy.case import Case
+from torchsfp.radiotherapy.case.case import Case
 from torchsfp.radiotherapy.formats import load_weights, save_weights
 
 CASE = Case(np.eye(3), {}, beam=[1, 2, 2])

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from torchsfp.radiotherapy.case import Case
+from torchsfp.radiotherapy.case.case import Case
 from torchsfp.radiotherapy.formats import load_case, load_goals
-from torchsfp.radiotherapy.goals import Goal, Objective
+from torchsfp.radiotherapy.goals.goal import Goal, Objective
 
 
 def example_case(name: str = "tg119") -> Case:

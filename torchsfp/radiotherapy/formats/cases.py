@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from torchsfp.radiotherapy.case import Beams, Case
+from torchsfp.radiotherapy.case.case import Beams, Case
 from torchsfp.radiotherapy.formats.cort import read_cort
 from torchsfp.radiotherapy.formats.errors import reading
 from torchsfp.radiotherapy.formats.mat import HEADER_BYTES, is_mat
@@ -31,13 +31,13 @@ def load_case(
         raise ValueError(f"shard must be (rank, world_size) with 0 <= rank < world_size: {shard}")
     with reading(path):
         if path.is_dir():
-            return read_cort(path, beams)._shard(shard)
+            return read_cort(path, beams).take_shard(shard)
         with path.open("rb") as file:
             header = file.read(HEADER_BYTES)
         if header.startswith(ZIP_MAGIC):
             case = read_npz(path, shard)
         elif is_mat(header):
-            case = read_matrad(path)._shard(shard)
+            case = read_matrad(path).take_shard(shard)
         else:
             raise ValueError("not a case: expected an .npz file, a MAT file or a CORT folder")
         return case if beams is None else case.select_beams(beams)

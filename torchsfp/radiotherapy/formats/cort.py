@@ -9,14 +9,14 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from torchsfp.radiotherapy import compact
-from torchsfp.radiotherapy.case import Beams, Case, chosen_beams
+from torchsfp.radiotherapy.case import compact
+from torchsfp.radiotherapy.case.case import Beams, Case, chosen_beams
+from torchsfp.radiotherapy.case.size_limits import MAX_ENTRIES, MAX_TEXT_BYTES, check_size
 from torchsfp.radiotherapy.formats.errors import reading
 from torchsfp.radiotherapy.formats.mat import open_mat
 from torchsfp.radiotherapy.formats.mat.values import Sparse, Struct, field, numbers
 from torchsfp.radiotherapy.formats.text import read_text
 from torchsfp.radiotherapy.formats.voxel_order import structure_voxels, to_c_order
-from torchsfp.radiotherapy.size_limits import MAX_ENTRIES, MAX_TEXT_BYTES, check_size
 
 _ANGLE = r"(-?\d+(?:\.\d+)?)"
 _BEAM_FILE = re.compile(rf"Gantry{_ANGLE}_Couch{_ANGLE}_(\w+)\.mat", re.IGNORECASE)

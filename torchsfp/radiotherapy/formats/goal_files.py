@@ -5,14 +5,14 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
+from torchsfp.radiotherapy.case.size_limits import MAX_TEXT_BYTES
 from torchsfp.radiotherapy.formats.errors import reading
 from torchsfp.radiotherapy.formats.goal_table import heading_count, states_a_goal, table_lines
 from torchsfp.radiotherapy.formats.npy import ZIP_MAGIC
 from torchsfp.radiotherapy.formats.text import DELIMITERS, read_text, split_rows
 from torchsfp.radiotherapy.formats.xlsx import read_sheets
-from torchsfp.radiotherapy.goals import Goal, Objective
-from torchsfp.radiotherapy.notation import numbered_lines, parse_lines, statement_in
-from torchsfp.radiotherapy.size_limits import MAX_TEXT_BYTES
+from torchsfp.radiotherapy.goals.goal import Goal, Objective
+from torchsfp.radiotherapy.goals.notation import numbered_lines, parse_lines, statement_in
 
 _OLD_EXCEL_MAGIC = b"\xd0\xcf\x11\xe0"
 

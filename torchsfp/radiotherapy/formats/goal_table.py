@@ -5,8 +5,8 @@ import unicodedata
 from collections.abc import Iterator
 
 from torchsfp.radiotherapy.formats.text import Row, plain_number
-from torchsfp.radiotherapy.goals import goal_error
-from torchsfp.radiotherapy.notation import statement_in
+from torchsfp.radiotherapy.goals.goal import goal_error
+from torchsfp.radiotherapy.goals.notation import statement_in
 
 # What each heading means, in the order in which the cells make a line.
 _HEADINGS = {

@@ -10,7 +10,7 @@ from typing import IO
 
 import numpy as np
 
-from torchsfp.radiotherapy.size_limits import MAX_ARRAY_BYTES, check_size
+from torchsfp.radiotherapy.case.size_limits import MAX_ARRAY_BYTES, check_size
 
 NPY_MAGIC = b"\x93NUMPY"
 ZIP_MAGIC = b"PK\x03\x04"

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from torchsfp.files import replaced_atomically
-from torchsfp.radiotherapy import compact
-from torchsfp.radiotherapy.case import Case, whole_numbers
+from torchsfp.basics.files import replaced_atomically
+from torchsfp.radiotherapy.case import compact
+from torchsfp.radiotherapy.case.case import Case, whole_numbers
+from torchsfp.radiotherapy.case.regions import fold
+from torchsfp.radiotherapy.case.size_limits import MAX_ENTRIES, check_size
 from torchsfp.radiotherapy.formats.npy import Archive
-from torchsfp.radiotherapy.goals import Goal, Objective
-from torchsfp.radiotherapy.notation import format_goals, parse_goals
-from torchsfp.radiotherapy.regions import fold
-from torchsfp.radiotherapy.size_limits import MAX_ENTRIES, check_size
+from torchsfp.radiotherapy.goals.goal import Goal, Objective
+from torchsfp.radiotherapy.goals.notation import format_goals, parse_goals
 
 _STRUCTURES = "structures/"
 _OPTIONAL_ARRAYS = ("grid_shape", "voxel_size_mm", "beam", "beamlet_position_mm", "fractions")

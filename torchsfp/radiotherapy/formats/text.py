@@ -8,8 +8,8 @@ import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 
-from torchsfp.radiotherapy.regions import decode_legacy
-from torchsfp.radiotherapy.size_limits import check_size
+from torchsfp.radiotherapy.case.regions import decode_legacy
+from torchsfp.radiotherapy.case.size_limits import check_size
 
 Row = tuple[int, list[str]]  # the line number and the trimmed cells
 

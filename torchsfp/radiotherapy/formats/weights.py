@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from torchsfp.files import replaced_atomically
-from torchsfp.radiotherapy.case import Case
+from torchsfp.basics.files import replaced_atomically
+from torchsfp.radiotherapy.case.case import Case
+from torchsfp.radiotherapy.case.size_limits import MAX_WEIGHTS_TEXT_BYTES
 from torchsfp.radiotherapy.formats.cort import angles_in_name, beam_files
 from torchsfp.radiotherapy.formats.errors import reading
 from torchsfp.radiotherapy.formats.mat import HEADER_BYTES, is_mat, open_mat
@@ -15,7 +16,6 @@ from torchsfp.radiotherapy.formats.mat.values import field
 from torchsfp.radiotherapy.formats.npy import NPY_MAGIC, ArrayStream
 from torchsfp.radiotherapy.formats.text import read_text
 from torchsfp.radiotherapy.formats.weight_table import parse_weights
-from torchsfp.radiotherapy.size_limits import MAX_WEIGHTS_TEXT_BYTES
 
 _MAT_VARIABLES = ("w", "resultGUI.w", "beamx")
 _CORT_SOLUTION = "beamletSol"

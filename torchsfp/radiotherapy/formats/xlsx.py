@@ -8,8 +8,8 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
+from torchsfp.radiotherapy.case.size_limits import MAX_CELLS, MAX_TEXT_BYTES, check_size
 from torchsfp.radiotherapy.formats.text import Row
-from torchsfp.radiotherapy.size_limits import MAX_CELLS, MAX_TEXT_BYTES, check_size
 
 
 def read_sheets(path: Path) -> dict[str, list[Row]]:

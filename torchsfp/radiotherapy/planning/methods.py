@@ -10,8 +10,8 @@ from torchsfp.divergences.base import Divergence
 from torchsfp.divergences.beta import BetaDivergence
 from torchsfp.maps.linear import Linear
 from torchsfp.maps.softmax import RegionSoftmax
-from torchsfp.problem import Constraint
-from torchsfp.radiotherapy.planning.aims import Aim
+from torchsfp.problem.statement import Constraint
+from torchsfp.radiotherapy.planning.dose_bounds import DoseBound
 from torchsfp.sets.boxes import Box
 from torchsfp.sets.nonconvex import PercentViolation
 from torchsfp.solvers.accelerated import Accelerated
@@ -24,35 +24,37 @@ from torchsfp.solvers.subgradient import SubgradientProjection
 from torchsfp.solvers.working_set import WorkingSet
 
 
-def by_voxel(aim: Aim, margin: float) -> Constraint:
-    bound = aim.bound(margin)
-    region = PercentViolation(**bound, count=aim.allowed) if aim.allowed else Box(**bound)
-    return Constraint(region, aim.map, aim.weight)
+def by_voxel(bound: DoseBound, margin: float) -> Constraint:
+    limits = bound.tightened(margin)
+    region = PercentViolation(**limits, count=bound.allowed) if bound.allowed else Box(**limits)
+    return Constraint(region, bound.map, bound.weight)
 
 
-def by_goal(aim: Aim, margin: float) -> Constraint:
+def by_goal(bound: DoseBound, margin: float) -> Constraint:
     """To the subgradient method this set is one inequality, where a box is one for each voxel."""
-    return Constraint(PercentViolation(**aim.bound(margin), count=aim.allowed), aim.map, aim.weight)
+    return Constraint(
+        PercentViolation(**bound.tightened(margin), count=bound.allowed), bound.map, bound.weight
+    )
 
 
-def by_region(aim: Aim, margin: float, divergence: Divergence | None = None) -> Constraint:
+def by_region(bound: DoseBound, margin: float, divergence: Divergence | None = None) -> Constraint:
     """A softmax lies beyond the true extreme, so it is made sharper as the margin narrows."""
-    if not aim.by_voxel:
-        return Constraint(Box(**aim.bound(margin)), aim.map, divergence=divergence)
-    assert isinstance(aim.map, Linear)
-    rows = torch.arange(aim.map.shape[0], device="cpu")
-    extreme = RegionSoftmax([rows], 1 / aim.own_margin(margin), minimum=not aim.upper)
-    function = nn.Sequential(aim.map, extreme)
-    return Constraint(Box(**aim.bound(margin)), function, aim.weight, divergence)
+    if not bound.by_voxel:
+        return Constraint(Box(**bound.tightened(margin)), bound.map, divergence=divergence)
+    assert isinstance(bound.map, Linear)
+    rows = torch.arange(bound.map.shape[0], device="cpu")
+    extreme = RegionSoftmax([rows], 1 / bound.own_margin(margin), minimum=not bound.upper)
+    function = nn.Sequential(bound.map, extreme)
+    return Constraint(Box(**bound.tightened(margin)), function, bound.weight, divergence)
 
 
-def by_region_with_beta(aim: Aim, margin: float) -> Constraint:
-    return by_region(aim, margin, BetaDivergence(4))
+def by_region_with_beta(bound: DoseBound, margin: float) -> Constraint:
+    return by_region(bound, margin, BetaDivergence(4))
 
 
 @dataclass(frozen=True)
 class Method:
-    constraint: Callable[[Aim, float], Constraint]
+    constraint: Callable[[DoseBound, float], Constraint]
     solver: Solver
     rtol: float
     """A stage ends when its proximity falls by less than this share over the solver's patience."""

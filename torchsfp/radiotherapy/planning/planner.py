@@ -12,19 +12,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsfp.basics.inputs import as_real, number, one_of
 from torchsfp.callbacks.base import only_warn
 from torchsfp.callbacks.tensorboard import TensorBoard
-from torchsfp.inputs import as_real, number, one_of
 from torchsfp.linalg.sharded import is_first_rank
-from torchsfp.radiotherapy.case import Case
-from torchsfp.radiotherapy.goals import Criterion
-from torchsfp.radiotherapy.influence import Influence, as_device
-from torchsfp.radiotherapy.judging import Goals, checked_weights, resolve
-from torchsfp.radiotherapy.outcome import Conflict, Outcome, PlanStatus
-from torchsfp.radiotherapy.planning.aims import Aims
+from torchsfp.radiotherapy.case.case import Case
+from torchsfp.radiotherapy.case.influence import Influence, as_device
+from torchsfp.radiotherapy.goals.goal import ResolvedGoal
+from torchsfp.radiotherapy.outcome.judging import Goals, checked_weights, resolve
+from torchsfp.radiotherapy.outcome.outcome import Conflict, Outcome, PlanStatus
 from torchsfp.radiotherapy.planning.conflicts import find_conflicts
+from torchsfp.radiotherapy.planning.dose_bounds import DoseBounds
 from torchsfp.radiotherapy.planning.meeting import meet_in_order
 from torchsfp.radiotherapy.planning.methods import METHODS
+from torchsfp.radiotherapy.planning.options import Options
 from torchsfp.radiotherapy.planning.refining import lower, smooth
 from torchsfp.radiotherapy.planning.roughness import dose_roughness, fluence_roughness
 from torchsfp.radiotherapy.planning.stages import Journal, Stages, Stopped
@@ -61,58 +62,60 @@ def plan(
     log_dir: a folder for TensorBoard events.
     checkpoint_dir: a folder to save the run in, and to resume from.
     """
-    bounds = (min_weight, max_weight)
-    planner = Planner(case, goals, method, smooth, start, bounds, device, sharded, time_limit)
-    return planner.run(log_dir, checkpoint_dir, progress)
+    options = Options(
+        method=method,
+        smooth=smooth,
+        start=start,
+        min_weight=min_weight,
+        max_weight=max_weight,
+        device=device,
+        sharded=sharded,
+        time_limit=time_limit,
+    )
+    return Planner(case, goals, options).run(log_dir, checkpoint_dir, progress)
 
 
 class Planner:
     """Making one checks all input, so that a caller need touch no file before that."""
 
-    def __init__(
-        self,
-        case: Case,
-        goals: Goals,
-        method: str,
-        smoothing: str | None,
-        start: Any,
-        bounds: tuple[Any, Any],
-        device: str | torch.device,
-        sharded: bool,
-        time_limit: float | None,
-    ) -> None:
+    def __init__(self, case: Case, goals: Goals, options: Options) -> None:
+        time_limit, smoothing, start = options.time_limit, options.smooth, options.start
         self.began = time.perf_counter()
         self.seconds = (
             math.inf if time_limit is None else number(time_limit, "the time limit", 0, closed=True)
         )
-        self.case, self.sharded = case, sharded
+        self.case, self.sharded = case, options.sharded
         self.criteria, self.costs = resolve(case, goals)
-        self.method = one_of(method, "the method", METHODS)
+        self.method = one_of(options.method, "the method", METHODS)
         self.smoothing = (
             None if smoothing is None else one_of(smoothing, "smooth", ["fluence", "dose"])
         )
-        self.influence = Influence(case, as_device(device), sharded=sharded)
-        aims = Aims(self.influence)
-        self.goals = [aim for aim in map(aims.of_goal, self.criteria) if aim is not None]
-        self.objectives = [aim for aim in map(aims.of_objective, self.costs) if aim is not None]
-        self.notes = aims.notes
+        self.influence = Influence(case, as_device(options.device), sharded=self.sharded)
+        bounds = DoseBounds(self.influence)
+        self.goals = [bound for bound in map(bounds.of_goal, self.criteria) if bound is not None]
+        self.objectives = [
+            bound for bound in map(bounds.of_objective, self.costs) if bound is not None
+        ]
+        self.notes = bounds.notes
         self._check_method()
         self.roughness = None
         if self.smoothing == "fluence":
             self.roughness = fluence_roughness(case, self.influence.device)
         elif self.smoothing == "dose":
             self.roughness = dose_roughness(case, self.criteria, self.influence)
-        self.domain = _domain(case, *bounds).to(self.influence.device)
+        self.domain = _domain(case, options.min_weight, options.max_weight).to(
+            self.influence.device
+        )
         self.start = self._uniform() if start is None else self._given(start)
 
     def _check_method(self) -> None:
         if self.sharded and self.method == "string-averaging":
             raise ValueError("the method string-averaging takes rows in turn and cannot be sharded")
-        for aim in self.goals:
-            if aim.allowed and not METHODS[self.method].has_dose_volume_goals:
+        for bound in self.goals:
+            if bound.allowed and not METHODS[self.method].has_dose_volume_goals:
                 raise ValueError(
                     f"the method {self.method} bounds whole regions, and cannot express the "
-                    f"dose-volume goal '{aim.text}'; use Min, Max or Mean, or another method"
+                    f"dose-volume goal '{bound.text}'; use Min, Max or Mean, or another method"
                 )
 
     def _given(self, start: Any) -> Tensor:
@@ -122,8 +125,8 @@ class Planner:
     def _uniform(self) -> Tensor:
         """Equal weights that give the targets their dose, whatever the matrix's unit."""
         ones = torch.ones(self.case.shape[1], dtype=torch.float64, device=self.influence.device)
-        targets = [aim for aim in self.goals if not aim.upper]
-        doses = {m: float(m(ones).mean()) for m in dict.fromkeys(aim.map for aim in targets)}
+        targets = [bound for bound in self.goals if not bound.upper]
+        doses = {m: float(m(ones).mean()) for m in dict.fromkeys(bound.map for bound in targets)}
         if not targets:
             self.notes.append(
                 "No goal asks for any dose, so the weights are as low as they may be."
@@ -196,7 +199,7 @@ class Planner:
                 smoothing["after"] = float(self.roughness(stages.x))
 
 
-def _dose_scale(criteria: Sequence[Criterion]) -> float:
+def _dose_scale(criteria: Sequence[ResolvedGoal]) -> float:
     """The highest dose asked for, or else the highest allowed."""
     asked = [criterion.dose for criterion in criteria if not criterion.upper]
     return max(asked, default=0.0) or max(criterion.dose for criterion in criteria) or 1.0
@@ -205,11 +208,11 @@ def _dose_scale(criteria: Sequence[Criterion]) -> float:
 def _domain(case: Case, min_weight: Any, max_weight: Any) -> Box:
     lower = as_real(min_weight, "the least weight")
     upper = None if max_weight is None else as_real(max_weight, "the most weight", infinite=True)
-    for bound in (lower, upper):
-        if bound is not None and bound.shape not in ((), (case.shape[1],)):
+    for side in (lower, upper):
+        if side is not None and side.shape not in ((), (case.shape[1],)):
             raise ValueError(
                 f"a bound on the weights is one number or {case.shape[1]}, "
-                f"not of shape {tuple(bound.shape)}"
+                f"not of shape {tuple(side.shape)}"
             )
     if np.any(lower.numpy(force=True) < 0):
         raise ValueError("the least weight must not be negative")

@@ -7,13 +7,13 @@ from typing import Any
 
 from torch import Tensor
 
-from torchsfp.level_set import minimize
+from torchsfp.drivers.level_set import minimize
 from torchsfp.linalg.vectors import norm
-from torchsfp.radiotherapy.planning.aims import Aim
+from torchsfp.radiotherapy.planning.dose_bounds import DoseBound
 from torchsfp.radiotherapy.planning.meeting import MARGINS, meet
 from torchsfp.radiotherapy.planning.stages import Stages
 from torchsfp.result import Status
-from torchsfp.run import Run
+from torchsfp.run.run import Run
 from torchsfp.solvers.base import Solver
 from torchsfp.solvers.superiorized import Superiorized
 
@@ -21,7 +21,7 @@ _MOST_SMOOTHING = 150  # iterations; under tight goals the total variation never
 _WORTH_MENDING = 0.98
 
 
-def lower(stages: Stages, held: Sequence[Aim], objective: Aim) -> Aim:
+def lower(stages: Stages, held: Sequence[DoseBound], objective: DoseBound) -> DoseBound:
     """The level-set scheme. Returns the objective as a goal that keeps what was gained."""
 
     def value(x: Tensor) -> Tensor:
@@ -37,7 +37,9 @@ def lower(stages: Stages, held: Sequence[Aim], objective: Aim) -> Aim:
     return replace(objective, limit=float(value(stages.x)) + 2 * MARGINS[0] * stages.scale)
 
 
-def smooth(stages: Stages, held: Sequence[Aim], roughness: Callable[[Tensor], Tensor]) -> None:
+def smooth(
+    stages: Stages, held: Sequence[DoseBound], roughness: Callable[[Tensor], Tensor]
+) -> None:
     """Superiorization, with steps that are a share of the weights' own size."""
     size, latest = float(norm(stages.x)), [stages.x]
     if not size:
@@ -70,15 +72,15 @@ def smooth(stages: Stages, held: Sequence[Aim], roughness: Callable[[Tensor], Te
 
 def _improve(
     stages: Stages,
-    held: Sequence[Aim],
+    held: Sequence[DoseBound],
     value: Callable[[Tensor], Tensor],
     share: float,
     solver: Solver,
     **options: Any,
 ) -> bool:
-    """Whether the solve was feasible. Being within an aim's margin means meeting its goal."""
+    """Whether the solve was feasible. Being within a bound's margin means meeting its goal."""
     margin = share * stages.scale
-    tol = 0.99 * min(aim.own_margin(margin) for aim in held)
+    tol = 0.99 * min(bound.own_margin(margin) for bound in held)
     result = stages.run(held, margin, solver, tol=tol, **options)
     if not any(stages.shortfalls(held, result.x)) and value(result.x) < value(stages.x):
         stages.x = result.x

@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsfp.evaluation import total
 from torchsfp.maps.linear import Linear
-from torchsfp.objectives import TotalVariation
-from torchsfp.radiotherapy.case import Case
-from torchsfp.radiotherapy.fluence import fluence_layout
-from torchsfp.radiotherapy.goals import Criterion
-from torchsfp.radiotherapy.influence import Influence
+from torchsfp.objectives.total_variation import TotalVariation
+from torchsfp.problem.evaluation import total
+from torchsfp.radiotherapy.case.case import Case
+from torchsfp.radiotherapy.case.fluence import fluence_layout
+from torchsfp.radiotherapy.case.influence import Influence
+from torchsfp.radiotherapy.goals.goal import ResolvedGoal
 
 Roughness = Callable[[Tensor], Tensor]
 
@@ -31,7 +31,7 @@ def fluence_roughness(case: Case, device: torch.device) -> Roughness:
     return lambda x: variation(x.new_zeros(len(used)).index_add(0, index, x))
 
 
-def dose_roughness(case: Case, goals: Sequence[Criterion], influence: Influence) -> Roughness:
+def dose_roughness(case: Case, goals: Sequence[ResolvedGoal], influence: Influence) -> Roughness:
     """The total variation of the dose in each region that a goal asks dose for, summed."""
     if case.grid_shape is None:
         raise ValueError("smoothing the dose needs the grid's shape, which the case does not give")

@@ -13,14 +13,14 @@ from torch import Tensor
 from torchsfp.callbacks.base import Callback
 from torchsfp.callbacks.checkpoint import Checkpoint
 from torchsfp.callbacks.tensorboard import TensorBoard
-from torchsfp.loop import solve
-from torchsfp.problem import Problem
-from torchsfp.radiotherapy.outcome import PlanStatus
-from torchsfp.radiotherapy.planning.aims import Aim
+from torchsfp.drivers.solve import solve
+from torchsfp.problem.statement import Problem
+from torchsfp.radiotherapy.outcome.outcome import PlanStatus
+from torchsfp.radiotherapy.planning.dose_bounds import DoseBound
 from torchsfp.radiotherapy.planning.methods import Method
 from torchsfp.radiotherapy.planning.watch import WANTED_SHORTFALL, Watched
 from torchsfp.result import Result, Status
-from torchsfp.run import Run
+from torchsfp.run.run import Run
 from torchsfp.sets.boxes import Box
 from torchsfp.solvers.base import Solver
 
@@ -75,7 +75,7 @@ class Stages:
     """`x` is the plan so far. `scale` is the dose, in Gy, that margins are shares of."""
 
     x: Tensor
-    goals: Sequence[Aim]
+    goals: Sequence[DoseBound]
     domain: Box
     method: Method
     scale: float
@@ -87,20 +87,20 @@ class Stages:
 
     def run(
         self,
-        aims: Sequence[Aim],
+        bounds: Sequence[DoseBound],
         margin: float,
         solver: Solver,
         driver: Callable[..., Result] = solve,
         callbacks: Sequence[Callable[[Run], Any]] = (),
         **options: Any,
     ) -> Result:
-        """Drive `solver` from `x` towards `margin` inside the limits of `aims`."""
-        problem = Problem([self.method.constraint(aim, margin) for aim in aims], self.domain)
+        """Drive `solver` from `x` towards `margin` inside the limits of `bounds`."""
+        problem = Problem([self.method.constraint(bound, margin) for bound in bounds], self.domain)
         left = max(self.deadline - time.perf_counter(), 1e-9)
         return driver(
             problem,
             self.x,
-            Watched(solver, problem, self.goals, aims, self.settings),
+            Watched(solver, problem, self.goals, bounds, self.settings),
             rtol=self.method.rtol,
             time_limit=None if left == math.inf else left,
             progress=self.progress,
@@ -108,7 +108,7 @@ class Stages:
             **options,
         )
 
-    def pursue(self, aims: Sequence[Aim], margin: float) -> bool:
+    def pursue(self, bounds: Sequence[DoseBound], margin: float) -> bool:
         """Go on until the limits themselves hold, which is the answer, or progress ends."""
         holding: list[Tensor] = []
 
@@ -117,7 +117,7 @@ class Stages:
                 holding.append(run.x)
             return bool(holding)
 
-        result = self.run(aims, margin, self.method.solver, callbacks=[stop_if_met], tol=0)
+        result = self.run(bounds, margin, self.method.solver, callbacks=[stop_if_met], tol=0)
         self.x = holding[0] if holding else result.x
         if not holding:
             self.stop_if_cut_short()
@@ -128,7 +128,9 @@ class Stages:
         if status in (Status.INTERRUPTED, Status.TIME_LIMIT):
             raise Stopped(PlanStatus(status))
 
-    def shortfalls(self, aims: Sequence[Aim], x: Tensor | None = None) -> list[float]:
+    def shortfalls(self, bounds: Sequence[DoseBound], x: Tensor | None = None) -> list[float]:
         x = self.x if x is None else x
-        images = {function: function(x) for function in dict.fromkeys(aim.map for aim in aims)}
-        return [float(aim.shortfall(images[aim.map])) for aim in aims]
+        images = {
+            function: function(x) for function in dict.fromkeys(bound.map for bound in bounds)
+        }
+        return [float(bound.shortfall(images[bound.map])) for bound in bounds]

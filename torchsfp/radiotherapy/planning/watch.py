@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsfp.evaluation import Evaluation, total
-from torchsfp.problem import Problem
-from torchsfp.radiotherapy.planning.aims import Aim
+from torchsfp.problem.evaluation import Evaluation, total
+from torchsfp.problem.statement import Problem
+from torchsfp.radiotherapy.planning.dose_bounds import DoseBound
 from torchsfp.solvers.base import Solver, State, Wrapper
 
 WANTED_SHORTFALL = "shortfall"
@@ -27,8 +27,8 @@ class Watched(Wrapper):
         self,
         solver: Solver,
         problem: Problem,
-        goals: Sequence[Aim],
-        wanted: Sequence[Aim],
+        goals: Sequence[DoseBound],
+        wanted: Sequence[DoseBound],
         settings: str,
     ) -> None:
         super().__init__(solver)
@@ -64,11 +64,11 @@ class Watched(Wrapper):
     def _shortfalls(self, point: Evaluation) -> dict[str, Tensor]:
         # The level-set scheme's own constraint comes after those of the problem.
         images = dict(zip(self.maps, point.images, strict=False))
-        shortfalls: dict[Aim, Tensor] = {}
-        for aim in dict.fromkeys([*self.goals, *self.wanted]):
-            if aim.map not in images:
-                images[aim.map] = aim.map(point.x)
-            shortfalls[aim] = aim.shortfall(images[aim.map])
-        logs = {f"shortfall/{aim.text}": shortfalls[aim] for aim in self.goals}
-        logs[WANTED_SHORTFALL] = total([shortfalls[aim] for aim in self.wanted])
+        shortfalls: dict[DoseBound, Tensor] = {}
+        for bound in dict.fromkeys([*self.goals, *self.wanted]):
+            if bound.map not in images:
+                images[bound.map] = bound.map(point.x)
+            shortfalls[bound] = bound.shortfall(images[bound.map])
+        logs = {f"shortfall/{bound.text}": shortfalls[bound] for bound in self.goals}
+        logs[WANTED_SHORTFALL] = total([shortfalls[bound] for bound in self.wanted])
         return logs

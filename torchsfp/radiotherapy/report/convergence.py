@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from torchsfp.radiotherapy.outcome import Outcome
+from torchsfp.radiotherapy.outcome.outcome import Outcome
 from torchsfp.radiotherapy.report.style import DASHES, add_legend, new_chart, shown_regions
 
 _LINEAR_BELOW_GY = 0.01  # so that the axis reaches 0, where a goal is met

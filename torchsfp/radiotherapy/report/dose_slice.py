@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from torchsfp.radiotherapy.outcome import Outcome
+from torchsfp.radiotherapy.outcome.outcome import Outcome
 from torchsfp.radiotherapy.report.style import GREY, add_legend, distinct, new_figure, shown_regions
 
 _MOST_PIXELS_A_SIDE = 600

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from torchsfp.radiotherapy.goals import Criterion
-from torchsfp.radiotherapy.outcome import Outcome
+from torchsfp.radiotherapy.goals.goal import ResolvedGoal
+from torchsfp.radiotherapy.outcome.outcome import Outcome
 from torchsfp.radiotherapy.report.style import GREY, add_legend, distinct, new_chart, shown_regions
 
 _LEVELS = 1500
@@ -51,7 +51,7 @@ def _curve(doses: np.ndarray, limits: list[float]) -> tuple[np.ndarray, np.ndarr
     return levels, 100 * (1 - np.searchsorted(doses, levels) / len(doses))
 
 
-def _marker(criterion: Criterion) -> str:
+def _marker(criterion: ResolvedGoal) -> str:
     return "D" if criterion.volume_percent is None else "v" if criterion.upper else "^"
 
 

@@ -7,9 +7,9 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from torchsfp.radiotherapy.case import Case
-from torchsfp.radiotherapy.fluence import fluence_layout
-from torchsfp.radiotherapy.outcome import Outcome
+from torchsfp.radiotherapy.case.case import Case
+from torchsfp.radiotherapy.case.fluence import fluence_layout
+from torchsfp.radiotherapy.outcome.outcome import Outcome
 from torchsfp.radiotherapy.report.labels import set_label
 from torchsfp.radiotherapy.report.style import WIDTH_INCHES, new_figure
 

@@ -5,7 +5,7 @@ from functools import cache
 from matplotlib import font_manager
 from matplotlib.text import Text
 
-from torchsfp.radiotherapy.terminal import printable
+from torchsfp.radiotherapy.report.terminal import printable
 
 _FAMILY = "DejaVu Sans"  # comes with Matplotlib
 _LONGEST = 48

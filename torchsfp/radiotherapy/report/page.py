@@ -10,9 +10,9 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from torchsfp.files import replaced_atomically
-from torchsfp.radiotherapy.outcome import Outcome
-from torchsfp.radiotherapy.terminal import printable
+from torchsfp.basics.files import replaced_atomically
+from torchsfp.radiotherapy.outcome.outcome import Outcome
+from torchsfp.radiotherapy.report.terminal import printable
 
 _DOTS_PER_INCH = 160
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

@@ -9,8 +9,8 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torchsfp.radiotherapy.outcome import Outcome
-from torchsfp.radiotherapy.regions import fold
+from torchsfp.radiotherapy.case.regions import fold
+from torchsfp.radiotherapy.outcome.outcome import Outcome
 from torchsfp.radiotherapy.report.labels import set_label
 
 WIDTH_INCHES = 9.0

@@ -15,6 +15,7 @@ from typing import IO, Any, NamedTuple
 
 import numpy as np
 
+from torchsfp.radiotherapy.case.size_limits import MAX_CELLS, check_size
 from torchsfp.radiotherapy.formats.mat.values import (
     MAX_NESTING,
     Opaque,
@@ -24,7 +25,6 @@ from torchsfp.radiotherapy.formats.mat.values import (
     struct_array,
     text_array,
 )
-from torchsfp.radiotherapy.size_limits import MAX_CELLS, check_size
 
 # Types of element, then classes of array, as MathWorks' "MAT-File Format" numbers them.
 _NUMBER_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8"}

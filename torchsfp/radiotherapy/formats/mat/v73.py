@@ -7,6 +7,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from torchsfp.radiotherapy.case.size_limits import MAX_ARRAY_BYTES, MAX_CELLS, check_size
 from torchsfp.radiotherapy.formats.mat.values import (
     MAX_NESTING,
     Opaque,
@@ -16,7 +17,6 @@ from torchsfp.radiotherapy.formats.mat.values import (
     struct_array,
     text_array,
 )
-from torchsfp.radiotherapy.size_limits import MAX_ARRAY_BYTES, MAX_CELLS, check_size
 
 
 def read_variables(file: h5py.File) -> Struct:

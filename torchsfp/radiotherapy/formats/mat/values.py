@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from torchsfp.radiotherapy.case import whole_numbers
-from torchsfp.radiotherapy.size_limits import MAX_CELLS, check_size
+from torchsfp.radiotherapy.case.case import whole_numbers
+from torchsfp.radiotherapy.case.size_limits import MAX_CELLS, check_size
 
 MAX_NESTING = 32
 

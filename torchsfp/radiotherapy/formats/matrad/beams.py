@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from torchsfp.radiotherapy.compact import check_indices
+from torchsfp.radiotherapy.case.compact import check_indices
 from torchsfp.radiotherapy.formats.mat.values import (
     Struct,
     elements,

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from torchsfp.radiotherapy.case.regions import distinct_names
 from torchsfp.radiotherapy.formats.mat.values import elements, field, is_cell, number, text
 from torchsfp.radiotherapy.formats.matrad.grids import Grid, resample
 from torchsfp.radiotherapy.formats.voxel_order import structure_voxels
-from torchsfp.radiotherapy.regions import distinct_names
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from torchsfp.radiotherapy.case.size_limits import MAX_VOXELS, check_size
 from torchsfp.radiotherapy.formats.mat.values import Struct, field, integers, number, numbers
-from torchsfp.radiotherapy.size_limits import MAX_VOXELS, check_size
 
 _SAME_PLACE_MM = 1e-6
 

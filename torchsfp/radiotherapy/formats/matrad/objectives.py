@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from torchsfp.radiotherapy.case.regions import distinct_names, region_voxels
 from torchsfp.radiotherapy.formats.mat.values import (
     Opaque,
     elements,
@@ -20,9 +21,8 @@ from torchsfp.radiotherapy.formats.mat.values import (
     text,
 )
 from torchsfp.radiotherapy.formats.matrad.cst import Structure, trimmed_by
-from torchsfp.radiotherapy.goals import Goal, GoalError, Objective
-from torchsfp.radiotherapy.notation import parse_goals
-from torchsfp.radiotherapy.regions import distinct_names, region_voxels
+from torchsfp.radiotherapy.goals.goal import Goal, GoalError, Objective
+from torchsfp.radiotherapy.goals.notation import parse_goals
 
 
 def _within(metric: str, low: float, high: float, unit: str = "Gy") -> list[str]:

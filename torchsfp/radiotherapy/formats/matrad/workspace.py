@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from torchsfp.radiotherapy import compact
-from torchsfp.radiotherapy.case import Case
+from torchsfp.radiotherapy.case import compact
+from torchsfp.radiotherapy.case.case import Case
 from torchsfp.radiotherapy.formats.mat import open_mat
 from torchsfp.radiotherapy.formats.mat.values import Sparse, Struct, elements, field, is_empty
 from torchsfp.radiotherapy.formats.matrad.beams import read_beams

@@ -1,0 +1,1 @@
+"""Input checks, batching, modules with a batch axis, and atomic files."""

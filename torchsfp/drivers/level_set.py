@@ -1,0 +1,159 @@
+"""`minimize`: the level-set scheme (Bonacker et al., section 2)."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsfp.basics.batching import scalar_function
+from torchsfp.basics.inputs import number, whole_number
+from torchsfp.drivers.series import Series
+from torchsfp.drivers.solve import DEFAULT_TOL, Watcher
+from torchsfp.maps.linear import Linear
+from torchsfp.problem.binding import bind
+from torchsfp.problem.evaluation import Evaluation
+from torchsfp.problem.statement import Constraint, Problem
+from torchsfp.result import Result, Status, has_status
+from torchsfp.sets.boxes import Box
+from torchsfp.solvers.base import Solver
+from torchsfp.solvers.strings import OBJECTIVE_LEVEL
+
+_LARGEST_GROWTH = 2.0**40
+
+
+class _Level(NamedTuple):
+    """One solve, and where the scheme stands after it."""
+
+    result: Result
+    x: Tensor
+    value: Tensor
+    iterations: Any
+
+
+def minimize(
+    objective: Callable[[Tensor], Tensor],
+    problem: Problem,
+    x0: Any,
+    solver: Solver | None = None,
+    *,
+    decrement: float = 1e-3,
+    relative: bool = False,
+    adaptive: bool = True,
+    weight: float = 1.0,
+    max_levels: int = 1000,
+    max_iter: int = 1000,
+    time_limit: float | None = None,
+    log_dir: str | os.PathLike | None = None,
+    callbacks: Iterable[Watcher] = (),
+    **options: Any,
+) -> Result:
+    """Lower `objective` over the feasible set, by solving with `objective(x) ≤ level` added.
+
+    The objective is a function with one value, or a `Linear`, whose largest entry is lowered.
+    Each level lies `decrement` below the last feasible point's objective, or that share of it if
+    `relative`, but at least twice `tol` below. The scheme ends at the first level that `solver`
+    cannot reach in `max_iter` iterations. If `adaptive`, the gap doubles while levels are reached
+    and shrinks back to `decrement` after a miss, which takes far fewer levels. `weight` is the
+    level constraint's.
+
+    The result has the last feasible point and its `objective`, or else the first solve's status.
+    Iterations and history cover all levels; the history's `objective` is that of the last
+    feasible point, and NaN before the first. Other `options` go to `solve`.
+    """
+    if not callable(objective):
+        raise TypeError(f"the objective must be a function, not {objective!r:.60}")
+    decrement = number(decrement, "decrement", 0, 1 if relative else math.inf)
+    weight = number(weight, "weight", 0)
+    max_levels = whole_number(max_levels, "max_levels", least=1)
+    value_at = torch.no_grad()(_value(objective))
+    options.update(max_iter=max_iter, time_limit=time_limit, log_dir=log_dir, callbacks=callbacks)
+    with Series(solver, **options) as series:
+        first = series.solve(problem, x0)
+        levels = [_Level(first, first.x, value_at(first.x), first.iterations)]
+        going, growth = has_status(first, Status.FEASIBLE), torch.ones_like(levels[0].value)
+        if not levels[0].value[going].isfinite().all():
+            raise ValueError("the objective is NaN or infinite at the first feasible point")
+        tol = DEFAULT_TOL[first.x.dtype] if options.get("tol") is None else float(options["tol"])
+        rising, cut_short = going & adaptive, _cut_short(first)
+        try:
+            while going.any() and len(levels) <= max_levels and not cut_short:
+                _, x, value, iterations = levels[-1]
+                # A gap within the tolerance, or within rounding, would be met without a step.
+                least_gap = 2 * tol + 4 * torch.finfo(x.dtype).eps * value.abs()
+                gap = growth * least_gap.clamp(min=decrement * (value.abs() if relative else 1))
+                level = Box(upper=torch.where(going, value - gap, math.inf).unsqueeze(-1))
+                bounded = Constraint(level, objective, weight, name=OBJECTIVE_LEVEL)
+                result = series.solve(Problem([*problem.constraints, bounded], problem.domain), x)
+                reached = value_at(result.x)
+                lowered = going & has_status(result, Status.FEASIBLE) & (reached < value)
+                iterations = iterations + result.iterations * (going.cpu() if going.ndim else 1)
+                x, value = result.x.where(lowered.unsqueeze(-1), x), reached.where(lowered, value)
+                levels.append(_Level(result, x, value, iterations))
+                if series.log is not None:
+                    series.log.write(
+                        "add_scalar", "objective by level", value.max(), len(levels) - 1
+                    )
+                going, rising = going & (lowered | (growth > 1)), rising & lowered
+                growth = torch.where(rising, 2 * growth, torch.where(lowered, growth, growth / 4))
+                growth, cut_short = growth.clamp(1, _LARGEST_GROWTH), _cut_short(result)
+        except KeyboardInterrupt:  # between two solves
+            cut_short = Status.INTERRUPTED
+    if cut_short:
+        ending = f"the search was cut short ({cut_short})"
+    else:
+        ending = "max_levels was reached" if going.any() else "the next level was not reached"
+    return _combined(problem, levels, ending, series.elapsed)
+
+
+def _value(objective: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    if isinstance(objective, Linear):
+        return lambda x: objective(x).amax(-1)
+    return scalar_function(objective)
+
+
+def _cut_short(result: Result) -> Status | None:
+    endings = (Status.INTERRUPTED, Status.TIME_LIMIT)
+    return next((status for status in endings if has_status(result, status).any()), None)
+
+
+def _combined(problem: Problem, levels: list[_Level], ending: str, elapsed: float) -> Result:
+    first, (_, x, value, iterations) = levels[0].result, levels[-1]
+    with torch.no_grad():
+        point = Evaluation(bind(problem, x), x)
+        violation = torch.stack(point.distances).amax(0)
+        numbers = {"proximity": point.proximity, "violation": violation, "objective": value}
+    fields: dict[str, Any] = {**numbers, "iterations": iterations, "elapsed": elapsed}
+    if x.ndim == 1:
+        fields.update({name: tensor.item() for name, tensor in numbers.items()})
+    if x.ndim == 2:
+        fields["message"] = f"{first.message}; {ending}"
+    elif first.status is Status.FEASIBLE:
+        tried = f"{len(levels) - 1} levels and {iterations} iterations"
+        fields["message"] = f"feasible: objective {fields['objective']:.6g} after {tried}; {ending}"
+    history = _history(levels) if first.history else {}
+    return dataclasses.replace(first, x=x, history=history, **fields)
+
+
+def _history(levels: list[_Level]) -> dict[str, Tensor]:
+    """One row for the start and one for each iteration. What a level has not logged is 0."""
+    names = dict.fromkeys(name for level in levels for name in level.result.history)
+    was_feasible = has_status(levels[0].result, Status.FEASIBLE).cpu()
+    parts: list[dict[str, Tensor]] = []
+    clock, best = 0.0, torch.full_like(was_feasible, math.nan, dtype=torch.float64)
+    for level in levels:
+        logged = level.result.history
+        blank = torch.zeros_like(logged["proximity"])
+        part = {name: logged.get(name, blank) for name in names}
+        part["time"] = logged["time"] + clock
+        clock = float(part["time"][-1])
+        # A level's point counts from the iteration that found it.
+        rows = torch.arange(len(blank), device="cpu").reshape(-1, *[1] * (blank.ndim - 1))
+        value = level.value.cpu().double().where(was_feasible, math.nan)
+        part["objective"] = torch.where(rows >= level.result.iterations, value, best)
+        best = value
+        parts.append({name: column[1:] for name, column in part.items()} if parts else part)
+    return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}

@@ -1,0 +1,147 @@
+"""`solve`: the one iteration loop."""
+
+import contextlib
+import dataclasses
+import math
+import os
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+
+from torchsfp.basics.inputs import number, whole_number
+from torchsfp.callbacks.base import Callback
+from torchsfp.callbacks.checkpoint import Checkpoint
+from torchsfp.callbacks.progress import ProgressBar
+from torchsfp.callbacks.tensorboard import TensorBoard
+from torchsfp.linalg.sharded import is_first_rank, on_any_rank
+from torchsfp.problem.binding import as_start, bind
+from torchsfp.problem.evaluation import first_evaluation
+from torchsfp.problem.statement import Problem
+from torchsfp.result import Result, Status, has_status
+from torchsfp.run.conclusion import conclude
+from torchsfp.run.implicit import attach_gradient
+from torchsfp.run.run import Run
+from torchsfp.run.stopping import Rules
+from torchsfp.solvers.base import Solver, as_solver
+from torchsfp.solvers.default import default_solver
+
+Watcher = Callable[[Run], Any]
+
+DEFAULT_TOL = {torch.float64: 1e-8, torch.float32: 1e-4}
+_DEFAULT_RTOL = {torch.float64: 1e-14, torch.float32: 1e-6}
+
+
+def solve(
+    problem: Problem,
+    x0: Any,
+    solver: Solver | None = None,
+    *,
+    tol: float | None = None,
+    rtol: float | None = None,
+    max_iter: int = 10_000,
+    time_limit: float | None = None,
+    log_dir: str | os.PathLike | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    callbacks: Iterable[Watcher] = (),
+    progress: bool | None = None,
+    history: bool = True,
+    differentiable: bool = False,
+) -> Result:
+    """Iterate `solver` from `x0`, a vector or a batch of vectors.
+
+    solver: by default `LBFGS()`, after some row sweeps where those are quicker.
+    tol: the violation that counts as feasible: 1e-8 in float64, 1e-4 in float32.
+    rtol: a relative fall in proximity below this is no progress: 1e-14, or 1e-6 in float32.
+    time_limit: in seconds.
+    log_dir: a folder for TensorBoard events.
+    checkpoint: a file to save the run in, and to resume from if it exists.
+    callbacks: each is called with the `Run` at the start and after each iteration; one that
+        returns true stops the solve, as Ctrl-C does.
+    progress: whether to show a bar; by default only on a terminal.
+    history: whether to keep each iteration's scalars.
+    differentiable: whether `result.x` carries gradients to the problem's tensors.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"solve needs a Problem, not {type(problem).__name__}")
+    max_iter = whole_number(max_iter, "max_iter", least=0)
+    seconds = math.inf if time_limit is None else number(time_limit, "time_limit", 0, closed=True)
+    # Maps record their own graphs, whatever mode the caller is in.
+    with torch.inference_mode(False), torch.no_grad():
+        x = as_start(x0, problem)
+        start = first_evaluation(bind(problem, x), x)
+        solver = default_solver(start) if solver is None else as_solver(solver)
+        rules = Rules(
+            DEFAULT_TOL[x.dtype] if tol is None else number(tol, "tol", 0, closed=True),
+            _DEFAULT_RTOL[x.dtype] if rtol is None else number(rtol, "rtol", 0, 1, closed=True),
+            solver.patience,
+        )
+        run = Run(solver, start, rules, max_iter, history=history)
+        if differentiable and "objective" in run.state.logs:
+            raise ValueError("differentiable=True cannot follow Superiorized's choice of solution")
+        watchers = _watchers(run, callbacks, log_dir, checkpoint, progress)
+        result = _drive(run, watchers, seconds)
+    return _with_gradient(problem, result) if differentiable and torch.is_grad_enabled() else result
+
+
+def _watchers(
+    run: Run,
+    callbacks: Iterable[Watcher],
+    log_dir: str | os.PathLike | None,
+    checkpoint: str | os.PathLike | None,
+    progress: bool | None,
+) -> list[Watcher]:
+    own = list(callbacks) if isinstance(callbacks, Iterable) else [callbacks]
+    if not all(map(callable, own)):
+        raise TypeError("callbacks must be functions of the run")
+    watchers = ([] if checkpoint is None else [Checkpoint(checkpoint)]) + own
+    if is_first_rank() or not run.start.problem.is_sharded:
+        if log_dir is not None:
+            watchers.append(TensorBoard(log_dir))
+        if progress or (progress is None and sys.stderr is not None and sys.stderr.isatty()):
+            watchers.append(ProgressBar())
+    return watchers
+
+
+def _drive(run: Run, watchers: list[Watcher], seconds: float) -> Result:
+    result = None
+    run.listened_to |= bool(watchers)
+    run.observe(run.state, 0)
+    with contextlib.ExitStack() as endings:
+        deadline = run.began + seconds  # a checkpoint moves `began` back, but not this
+        for watcher in watchers:
+            if isinstance(watcher, Callback):
+                watcher.start(run)
+                endings.callback(lambda w=watcher: w.finish(run, result))  # type: ignore[misc]
+        try:
+            limit = _iterate(run, watchers, deadline)
+        except KeyboardInterrupt:
+            limit = Status.INTERRUPTED
+        result = conclude(run, limit)
+    return result
+
+
+def _iterate(run: Run, watchers: list[Watcher], deadline: float) -> Status:
+    """Returns the status of the items that no stopping rule has ended."""
+    ranks_must_agree = deadline < math.inf and run.start.problem.is_sharded
+    while True:
+        if watchers and any([watcher(run) for watcher in watchers]):  # noqa: C419, each is called
+            return Status.INTERRUPTED
+        if not run.unfinished or run.iteration >= run.max_iter:
+            return Status.MAX_ITER
+        late = time.perf_counter() >= deadline
+        if on_any_rank(late, run.start.x) if ranks_must_agree else late:
+            return Status.TIME_LIMIT
+        run.advance()
+
+
+def _with_gradient(problem: Problem, result: Result) -> Result:
+    statuses = result.status if isinstance(result.status, list) else [result.status]
+    if unsolved := set(statuses) - {Status.FEASIBLE, Status.STATIONARY}:
+        message = f"gradients hold at a minimiser, but the solve ended as {', '.join(unsolved)}"
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    feasible = has_status(result, Status.FEASIBLE)
+    return dataclasses.replace(result, x=attach_gradient(problem, result.x, feasible))

@@ -1,0 +1,88 @@
+"""Functions of one vector that a solve can lower."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchsfp.basics.inputs import as_real, as_tensor, whole_number
+
+
+class TotalVariation(nn.Module):
+    """Isotropic total variation: the sum over cells of the norm of their forward differences.
+
+    A difference across the border, or to a cell outside `mask`, counts as zero; in 2-D without a
+    mask this is formula (33) of Aragón-Artacho et al. The vector holds every cell of `shape` in
+    C order, or only the cells inside `mask`. `axes` limits the differences to some axes, as for
+    a stack of separate images. A cell whose differences all vanish adds nothing to the gradient.
+    """
+
+    batched = True
+    cells: Tensor
+    neighbours: Tensor
+
+    def __init__(
+        self, shape: int | Sequence[int], mask: Any = None, *, axes: Sequence[int] | None = None
+    ) -> None:
+        super().__init__()
+        sizes = shape if isinstance(shape, Iterable) else (shape,)
+        self.shape = tuple(whole_number(size, "TotalVariation: a size", least=1) for size in sizes)
+        rank = len(self.shape)
+        axes = tuple(range(rank) if axes is None else axes)
+        if not axes or not all(axis in range(-rank, rank) for axis in axes):
+            raise ValueError(f"TotalVariation: no axes {axes} in shape {self.shape}")
+        axes = sorted({int(axis) % rank for axis in axes})
+        inside = torch.ones(self.shape, dtype=torch.bool, device="cpu")
+        if mask is not None:
+            inside = as_tensor(mask, "TotalVariation: mask")
+            if inside.dtype != torch.bool or inside.shape not in (self.shape, (self._size,)):
+                raise ValueError(f"TotalVariation: mask must be boolean, of shape {self.shape}")
+        cells = inside.flatten().nonzero()[:, 0]
+        if not len(cells):
+            raise ValueError("TotalVariation: the mask is empty")
+        self.register_buffer("cells", cells)
+        self.register_buffer("neighbours", torch.stack([self._next_along(axis) for axis in axes]))
+
+    @property
+    def _size(self) -> int:
+        return math.prod(self.shape)
+
+    def _next_along(self, axis: int) -> Tensor:
+        """For each cell the position of the next one, or its own if there is none."""
+        cells, stride = self.cells, math.prod(self.shape[axis + 1 :])
+        found = torch.searchsorted(cells, cells + stride).clamp(max=len(cells) - 1)
+        exists = (cells[found] == cells + stride) & ((cells // stride + 1) % self.shape[axis] != 0)
+        return torch.where(exists, found, torch.arange(len(cells), device=cells.device))
+
+    def _squared_differences(self, x: Tensor) -> Tensor:
+        if x.shape[-1:] not in ((len(self.cells),), (self._size,)):
+            lengths = " or ".join(map(str, sorted({len(self.cells), self._size})))
+            raise ValueError(f"TotalVariation needs {lengths} entries, not shape {tuple(x.shape)}")
+        if x.shape[-1] != len(self.cells):
+            x = x.index_select(-1, self.cells.to(x.device))
+        ahead = x.index_select(-1, self.neighbours.to(x.device).flatten())
+        return ((ahead.unflatten(-1, self.neighbours.shape) - x.unsqueeze(-2)) ** 2).sum(-2)
+
+    def forward(self, x: Any) -> Tensor:
+        if not (isinstance(x, Tensor) and x.is_floating_point()):
+            x = as_real(x, "TotalVariation: x")
+        squares = self._squared_differences(x)
+        flat = squares == 0
+        return squares.where(~flat, 1.0).sqrt().where(~flat, 0.0).sum(-1)
+
+    def kinks(self, x: Tensor) -> Tensor:
+        """Which entries of `x` have no partial derivative: those in a term that is zero."""
+        neighbours = self.neighbours.to(x.device)
+        has_next = neighbours != torch.arange(len(self.cells), device=x.device)
+        flat = (self._squared_differences(x) == 0) & has_next.any(0)
+        count = flat.to(x.dtype)
+        for following in neighbours:
+            count = count.index_add(-1, following, flat.to(x.dtype))
+        if x.shape[-1] != len(self.cells):
+            count = torch.zeros_like(x).index_copy(-1, self.cells.to(x.device), count)
+        return count > 0
+
+    def extra_repr(self) -> str:
+        return f"shape={self.shape}, cells={len(self.cells)}"

@@ -1,0 +1,170 @@
+"""A problem as the solvers see it: checked against the start, and in its dtype and device."""
+
+import contextlib
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchsfp.basics.inputs import as_real, as_tensor
+from torchsfp.divergences.base import Divergence
+from torchsfp.linalg.sharded import Sharded
+from torchsfp.maps.jacobians import FunctionMap, IdentityMap, MatrixMap
+from torchsfp.maps.linear import Linear
+from torchsfp.problem.statement import Constraint, Problem, projector
+from torchsfp.sets.base import Set
+
+BoundMap = IdentityMap | MatrixMap | FunctionMap
+T = TypeVar("T")
+
+
+@dataclass
+class Term:
+    """One constraint. `source` is the position of its map, which others may share."""
+
+    label: str
+    name: str | None
+    set: Set
+    source: int
+    weight: float
+    divergence: Divergence | None
+    project: Callable[[Tensor], Tensor] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.project = projector(self.set)
+
+
+class BoundProblem:
+    """Bound modules are shallow copies, so a solve leaves the user's problem as it was."""
+
+    def __init__(self, terms: list[Term], maps: list[BoundMap], domain: Set | None) -> None:
+        self.terms, self.maps, self.domain = terms, maps, domain
+        self.into_domain = (lambda x: x) if domain is None else projector(domain)
+        self.is_linear = not any(isinstance(source, FunctionMap) for source in maps)
+        self.divergences = {
+            k: t.divergence for k, t in enumerate(terms) if t.divergence is not None
+        }
+        self._memo: dict[Hashable, Any] = {}
+
+    def proximity(self, distances: list[Any], bregman_shares: dict[int, Any]) -> Any:
+        """From tensors, or from their values on the host."""
+        proximity = None
+        for k, term in enumerate(self.terms):
+            if term.divergence is None:
+                share = distances[k] * distances[k] * (term.weight / 2)
+            else:
+                share = bregman_shares[k]
+            proximity = share if proximity is None else proximity + share
+        return proximity
+
+    def remember(self, key: Hashable, build: Callable[[], T]) -> T:
+        """Something that depends on the problem alone, such as a norm or a factor."""
+        if key not in self._memo:
+            self._memo[key] = build()
+        return self._memo[key]
+
+    def items(self, index: Tensor | int) -> "BoundProblem":
+        """The problem for some items of the batch."""
+        terms = [replace(term, set=term.set.for_items(index)) for term in self.terms]
+        domain = None if self.domain is None else self.domain.for_items(index)
+        return BoundProblem(terms, self.maps, domain)
+
+    @property
+    def is_sharded(self) -> bool:
+        roots = [
+            m.matrix if isinstance(m, MatrixMap) else vars(m).get("function") for m in self.maps
+        ]
+        modules = (part for r in roots if isinstance(r, torch.nn.Module) for part in r.modules())
+        return any(isinstance(module, Sharded) for module in modules)
+
+    def find(self, constraint: int | str) -> int:
+        """The position of a constraint that is given by name or position."""
+        for position, term in enumerate(self.terms):
+            if constraint in (position, term.name) and constraint is not None:
+                return position
+        raise ValueError(f"the problem has no constraint {constraint!r}")
+
+    def require_euclidean(self, solver: object) -> None:
+        for term in self.terms:
+            if term.divergence is not None:
+                raise ValueError(
+                    f"{term.label}: {type(solver).__name__} makes Euclidean projections and cannot "
+                    f"honour {type(term.divergence).__name__}; use MM or LBFGS"
+                )
+
+
+def as_start(x0: Any, problem: Problem) -> Tensor:
+    """A copy of `x0`. Lists and whole numbers take the dtype and device of the problem's maps."""
+    x = as_tensor(x0, "x0")
+    if x.ndim not in (1, 2) or not x.numel():
+        raise ValueError(f"x0 must be a vector or a batch of vectors, not shape {tuple(x.shape)}")
+    has_dtype = hasattr(x0, "dtype") and x.is_floating_point()
+    x = as_real(x, "x0").detach()
+    maps = [c.map for c in problem.constraints if isinstance(c.map, torch.nn.Module)]
+    held = [t for m in maps for t in (*m.parameters(), *m.buffers()) if t.is_floating_point()]
+    if held and not has_dtype:
+        x = x.to(max(held, key=Tensor.element_size).dtype)
+    if held and not isinstance(x0, Tensor):
+        x = x.to(held[0].device)
+    if x.dtype not in (torch.float32, torch.float64):
+        raise TypeError(f"x0 must be float32 or float64, not {x.dtype}")
+    return x.clone()
+
+
+def bind(problem: Problem, x: Tensor) -> BoundProblem:
+    maps: list[BoundMap] = []
+    originals: list[Any] = []
+    terms = []
+    for position, constraint in enumerate(problem.constraints):
+        label = f"constraint {position if constraint.name is None else repr(constraint.name)}"
+        source = next((k for k, m in enumerate(originals) if _same(m, constraint.map)), len(maps))
+        with blame(label):
+            if source == len(maps):
+                originals.append(constraint.map)
+                maps.append(_bind_map(constraint.map, x, label))
+            terms.append(_bind_term(constraint, x, label, source))
+    domain = None if problem.domain is None else problem.domain.cast_like(x)
+    if domain is not None:
+        with blame("domain"):
+            domain.check_fits(x)
+    return BoundProblem(terms, maps, domain)
+
+
+@contextlib.contextmanager
+def blame(label: str) -> Iterator[None]:
+    """Name the part of the problem in an error that arises there."""
+    try:
+        yield
+    except (TypeError, ValueError, RuntimeError, IndexError) as error:
+        if str(error).startswith(label):
+            raise
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"{label}: {error}") from error
+
+
+def _same(first: Any, second: Any) -> bool:
+    if first is second:
+        return True
+    return type(first) is type(second) is Linear and first.matrix.same_as(second.matrix)
+
+
+def _bind_map(function: Any, x: Tensor, label: str) -> BoundMap:
+    if function is None:
+        return IdentityMap(x)
+    if type(function) is not Linear:
+        return FunctionMap(function, label)
+    if function.shape[1] != x.shape[-1]:
+        columns = function.shape[1]
+        raise ValueError(f"the matrix has {columns} columns, but x0 has {x.shape[-1]} entries")
+    return MatrixMap(function.matrix.like(x))
+
+
+def _bind_term(constraint: Constraint, x: Tensor, label: str, source: int) -> Term:
+    divergence = constraint.divergence
+    divergence = None if divergence is None or divergence.is_euclidean else divergence.cast_like(x)
+    weight = float(constraint.weight.detach())
+    if not 0 < weight < float("inf"):  # a trained weight may have drifted
+        raise ValueError(f"weight must be positive and finite, not {weight}")
+    return Term(label, constraint.name, constraint.set.cast_like(x), source, weight, divergence)

@@ -1,0 +1,54 @@
+"""A case's matrix as the solvers use it, whole or spread over the ranks."""
+
+import numpy as np
+import torch
+import torch.distributed as dist
+
+from torchsfp.linalg.convert import as_matrix
+from torchsfp.linalg.matrix import Matrix
+from torchsfp.linalg.sharded import Sharded
+from torchsfp.radiotherapy.case.case import Case
+from torchsfp.radiotherapy.case.compact import locate
+
+
+class Influence:
+    """Row `i` of `matrix` is grid voxel `voxels[i]`; its last row, an empty one, is all others.
+
+    If `sharded`, `case` holds only this rank's rows, and all ranks must make the same calls.
+    """
+
+    def __init__(self, case: Case, device: torch.device, *, sharded: bool = False) -> None:
+        self.device, self.voxels = device, case.voxels
+        self.matrix: Matrix = as_matrix(case.influence).to(device)
+        if sharded:
+            parts: list = [None] * dist.get_world_size()
+            dist.all_gather_object(parts, case.voxels)
+            self.voxels = np.concatenate(parts)
+            is_last = dist.get_rank() == dist.get_world_size() - 1
+            own_rows = torch.arange(len(case.voxels) + is_last, device=device)
+            self.matrix = Sharded.in_rank_order(self.matrix.rows(own_rows))
+
+    def locate(self, voxels: np.ndarray) -> np.ndarray:
+        return locate(self.voxels, voxels)
+
+    def rows(self, voxels: np.ndarray) -> Matrix:
+        """One row for each of these grid voxels. The entries are shared, not copied."""
+        return self.matrix.rows(torch.from_numpy(self.locate(voxels)).to(self.device))
+
+    def doses(self, weights: np.ndarray) -> np.ndarray:
+        """The dose of each of `voxels`, multiplied and summed in float64."""
+        x = torch.from_numpy(np.array(weights, np.float64)).to(self.device)
+        return self.matrix.product(x)[:-1].numpy(force=True)
+
+
+def as_device(name: str | torch.device) -> torch.device:
+    try:
+        device = torch.device(name)
+    except RuntimeError:
+        device = None
+    if device is None or device.type not in ("cpu", "cuda"):
+        raise ValueError(f"the device must be cpu, cuda or cuda:N, not {str(name)!r}")
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        found = f"only {count}" if (count := torch.cuda.device_count()) else "no"
+        raise ValueError(f"the device {device} is not available: torch finds {found} CUDA GPUs")
+    return device

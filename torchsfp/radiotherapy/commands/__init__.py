@@ -1,0 +1,1 @@
+"""What the `torchsfp` command does once its arguments are read."""

@@ -1,0 +1,88 @@
+"""The folder that a run is saved in."""
+
+import itertools
+import os
+import tempfile
+import time
+from pathlib import Path
+
+from torchsfp.basics.files import replaced_atomically
+from torchsfp.callbacks.base import only_warn
+from torchsfp.callbacks.tensorboard import TensorBoard
+from torchsfp.radiotherapy.formats import save_weights
+from torchsfp.radiotherapy.outcome.outcome import Outcome
+from torchsfp.radiotherapy.report.summary import as_csv, as_json
+
+CHECKPOINTS = "checkpoints"
+REPORT = "report.html"
+
+
+def save_run(outcome: Outcome, folder: str | os.PathLike[str]) -> None:
+    """Write the weights, `summary.json`, `goals.csv`, `report.html` and TensorBoard figures.
+
+    Files of these names are replaced. Only a failure to write the weights is an error.
+    """
+    folder = Path(folder)
+    try:
+        save_weights(outcome.weights, outcome.case, folder)
+    except OSError as error:
+        rescue = tempfile.mkdtemp(prefix="torchsfp-")
+        save_weights(outcome.weights, outcome.case, rescue)
+        raise OSError(
+            f"could not write to {folder} ({error}); the weights are in {rescue}"
+        ) from error
+    # With its byte-order mark, Excel reads the table as UTF-8.
+    texts = {"summary.json": (as_json, "utf-8"), "goals.csv": (as_csv, "utf-8-sig")}
+    for name, (render, encoding) in texts.items():
+        with only_warn(str(folder / name)), replaced_atomically(folder / name) as file:
+            file.write(render(outcome).encode(encoding, "backslashreplace"))
+    with only_warn(str(folder / REPORT)):
+        from torchsfp.radiotherapy.report.figures import figures  # Matplotlib loads slowly
+        from torchsfp.radiotherapy.report.page import write_report
+
+        if (folder / REPORT).is_file():
+            (folder / REPORT).unlink()  # an earlier report must not outlive its weights
+        drawn = figures(outcome)
+        write_report(outcome, folder / REPORT, drawn)
+        with TensorBoard(folder) as log:
+            for name, figure in drawn.items():
+                log.add_figure(f"plan/{name}", figure)
+
+
+def check_free(folder: Path, *, overwrite: bool = False, resume: bool = False) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"{folder} is a file, not a folder")
+    is_used = folder.exists() and any(folder.iterdir())
+    if resume and is_used and not (folder / CHECKPOINTS).is_dir():
+        raise ValueError(f"{folder} holds no run to resume")
+    if is_used and not (overwrite or resume):
+        raise ValueError(f"{folder} is not empty; choose another folder, or add --overwrite")
+
+
+def claim(folder: Path | None, name: str, *, overwrite: bool = False, resume: bool = False) -> Path:
+    """Make `folder`, or else a new one for the case `name`, ready for a run.
+
+    An earlier run's results stay until new ones replace them, and other files stay for good.
+    """
+    if folder is None:
+        return _new_folder(f"{name}-{time.strftime('%Y%m%d-%H%M%S')}")
+    check_free(folder, overwrite=overwrite, resume=resume)
+    folder.mkdir(parents=True, exist_ok=True)
+    if not os.access(folder, os.W_OK):
+        raise ValueError(f"{folder} cannot be written to")
+    if overwrite:
+        for path in (*folder.glob("events.out.tfevents.*"), *folder.glob(f"{CHECKPOINTS}/solve-*")):
+            path.unlink()
+    return folder
+
+
+def _new_folder(name: str) -> Path:
+    for suffix in itertools.chain([""], (f"-{count}" for count in itertools.count(2))):
+        folder = Path("runs", name + suffix)
+        folder.parent.mkdir(exist_ok=True)
+        try:
+            folder.mkdir()
+        except FileExistsError:
+            continue
+        break
+    return folder

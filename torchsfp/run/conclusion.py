@@ -1,0 +1,68 @@
+"""From a run that has ended to its result."""
+
+import collections
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchsfp.problem.evaluation import Evaluation, nonfinite_cause
+from torchsfp.result import EXPLANATIONS, Result, Status
+from torchsfp.run.run import Run
+from torchsfp.run.stationarity import is_stationary
+from torchsfp.run.stopping import FEASIBLE, IDLE, NONFINITE, RUNNING, STUCK, choose
+
+_ORDER = list(Status)
+
+
+def conclude(run: Run, limit: Status) -> Result:
+    """`limit` is the status of the items that were still running."""
+    ledger = run.whole_ledger()
+    outcome = np.atleast_1d(ledger.outcome)
+    was_feasible = np.atleast_1d(ledger.least_objective < np.inf)
+    x = ledger.best_x
+    if limit is Status.MAX_ITER and run.unfinished:  # so that max_iter=k gives the k-th iterate
+        x = choose(was_feasible, x, run.x)
+    point = run.state.point if x is run.state.point.x else Evaluation(run.start.problem, x)
+    violation = torch.stack(point.distances).amax(0)
+
+    codes = np.full(len(outcome), _ORDER.index(limit))
+
+    def mark(mask: np.ndarray, status: Status) -> None:
+        codes[mask] = _ORDER.index(status)
+
+    mark((outcome == IDLE) | (outcome == STUCK), Status.STALLED)
+    if (outcome == IDLE).any():
+        stationary = is_stationary(point, run.start, run.rules.rtol**0.25).numpy(force=True)
+        mark((outcome == IDLE) & stationary, Status.STATIONARY)
+    mark(outcome == NONFINITE, Status.NONFINITE)
+    cut_short = (outcome == RUNNING) & (limit is Status.INTERRUPTED)
+    mark((outcome == FEASIBLE) | (was_feasible & ~cut_short), Status.FEASIBLE)
+    mark(np.atleast_1d(~x.isfinite().all(-1).numpy(force=True)), Status.NONFINITE)
+
+    statuses = [_ORDER[code] for code in codes.tolist()]
+    numbers: dict[str, Any] = {
+        "proximity": point.proximity,
+        "violation": violation,
+        "iterations": torch.from_numpy(np.array(ledger.iterations)),
+        "objective": run.solver.objective_at(point),
+    }
+    if run.is_batch:
+        counts = collections.Counter(statuses).most_common()
+        message = f"{len(statuses)} items: " + ", ".join(f"{n} {status}" for status, n in counts)
+    else:
+        numbers = {name: None if value is None else value.item() for name, value in numbers.items()}
+        message = (
+            f"{statuses[0]}: {_reason(run, statuses[0])} (violation {numbers['violation']:.3g}, "
+            f"proximity {numbers['proximity']:.3g}, {numbers['iterations']} iterations)"
+        )
+    status = statuses if run.is_batch else statuses[0]
+    return Result(x, status, history=run.history(), message=message, elapsed=run.elapsed, **numbers)
+
+
+def _reason(run: Run, status: Status) -> str:
+    if status is Status.NONFINITE:
+        return f"{nonfinite_cause(run.state.point)}; this is the best iterate before that"
+    if status is Status.STALLED and run.ledger.outcome == STUCK:
+        return run.solver.stuck_reason
+    return EXPLANATIONS[status]
