@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import torchsfp as sfp
+from torchsfp.solvers.default import Default
 
 
 def squared_norm(x):
@@ -18,6 +19,8 @@ SOLVERS = {
     "mm": sfp.MM(),
     "mm-cg": sfp.MM("cg"),
     "lbfgs": sfp.LBFGS(),
+    "gauss-newton": sfp.GaussNewton(),
+    "default": Default(),
     "cq": sfp.CQ(),
     "sequential": sfp.StringAveraging(),
     "two-strings": sfp.StringAveraging(2, relaxation=1.5),
@@ -33,7 +36,7 @@ SOLVERS = {
     ),
 }
 # These minimise the proximity; the others only promise to find a feasible point.
-DESCENDING = ["mm", "mm-cg", "lbfgs", "cq", "accelerated", "working-set"]
+DESCENDING = ["mm", "mm-cg", "lbfgs", "gauss-newton", "default", "cq", "accelerated", "working-set"]
 
 every_solver = pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
 every_descending_solver = pytest.mark.parametrize(

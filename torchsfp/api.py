@@ -23,6 +23,7 @@ from torchsfp.sets.nonconvex import Complementarity, PercentViolation, Sparsity
 from torchsfp.solvers.accelerated import Accelerated
 from torchsfp.solvers.base import Solver, State
 from torchsfp.solvers.cq import CQ
+from torchsfp.solvers.gauss_newton import GaussNewton
 from torchsfp.solvers.lbfgs import LBFGS
 from torchsfp.solvers.mm import MM
 from torchsfp.solvers.perturbations import HeavyBall, SurrogateConstraint
@@ -48,6 +49,7 @@ __all__ = [
     "Complementarity",
     "Constraint",
     "Divergence",
+    "GaussNewton",
     "Halfspace",
     "HeavyBall",
     "Hyperplane",

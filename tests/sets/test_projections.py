@@ -118,3 +118,11 @@ def test_percent_violation_keeps_the_largest_violations():
 def test_bad_sets_are_refused(build, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         build()
+
+
+@pytest.mark.parametrize("region", [sfp.Simplex(1), sfp.L1Ball(0, 1)], ids=repr)
+@pytest.mark.parametrize(
+    ("far", "nearest"), [([1e6] * 3, [1 / 3] * 3), ([4e7, 4e7, 0], [0.5, 0.5, 0])]
+)
+def test_a_distant_point_keeps_the_digits_of_its_projection(region, far, nearest):
+    assert_close(region.project(torch.tensor(far, dtype=torch.float32)), nearest, 1e-7)

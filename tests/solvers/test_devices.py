@@ -87,7 +87,8 @@ class Readbacks(TorchFunctionMode):
 
 MOST_READBACKS = collections.defaultdict(
     lambda: 2,
-    {"mm": 5, "mm-cg": 8, "lbfgs": 5, "accelerated": 12, "working-set": 30, "superiorized": 4},
+    {"mm": 5, "mm-cg": 8, "lbfgs": 5, "accelerated": 12, "working-set": 30, "superiorized": 4}
+    | {"gauss-newton": 14, "default": 14},
 )
 
 

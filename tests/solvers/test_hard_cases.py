@@ -12,6 +12,7 @@ import torch
 
 import torchsfp as sfp
 from tests.helpers import (
+    SOLVERS,
     assert_close,
     every_descending_solver,
     every_solver,
@@ -202,9 +203,11 @@ def test_unsorted_and_repeated_sparse_indices(solver, path, request):
     messy = scipy.sparse.csr_array(
         (data, np.tile([4, 3, 2, 1, 0], 24), np.arange(0, 121, 10)), shape=(12, 5)
     )
+    # The default solver sweeps only what is stored sparse.
+    tidy = matrix.to_sparse() if solver is SOLVERS["default"] else matrix
     results = [
         sfp.solve(slab_problem(m, lower, upper), zeros(5), solver, max_iter=3)
-        for m in (messy, matrix)
+        for m in (messy, tidy)
     ]
     assert_close(results[0].x, results[1].x)
     assert messy.nnz == 120

@@ -11,7 +11,7 @@ import torchsfp as sfp
 from tests.helpers import assert_close, randn, solve_cvxpy, tensor
 from torchsfp.problem.binding import bind
 from torchsfp.problem.evaluation import first_evaluation
-from torchsfp.solvers import mm_models
+from torchsfp.solvers.models import choice, dense, iterative
 
 KINDS = ["direct", "woodbury", "cg"]
 every_kind = pytest.mark.parametrize("kind", KINDS)
@@ -19,7 +19,7 @@ every_kind = pytest.mark.parametrize("kind", KINDS)
 
 @pytest.fixture
 def exact_cg(monkeypatch):
-    monkeypatch.setattr(mm_models.Iterative, "rtol", 1e-13)
+    monkeypatch.setattr(iterative.Iterative, "rtol", 1e-13)
 
 
 def paper_steps(x, function, jacobian, beta, count):
@@ -113,14 +113,14 @@ def test_each_constraint_has_its_own_divergence(kind):
 def test_linear_solve_is_chosen_by_size(outputs, unknowns, linear, expected):
     matrix, x = sfp.Linear(scipy.sparse.eye_array(outputs, unknowns)), randn(unknowns)
     problem = sfp.Problem(sfp.Constraint(sfp.Point(1.0), matrix if linear else lambda x: matrix(x)))
-    assert mm_models.choose(first_evaluation(bind(problem, x), x)) == expected
+    assert choice.choose(first_evaluation(bind(problem, x), x)) == expected
 
 
 @pytest.mark.parametrize("kind", ["direct", "woodbury"])
 @pytest.mark.parametrize(("beta", "factors"), [(2, 1), (4, 8)])
 def test_a_constant_matrix_is_factored_once(kind, beta, factors, monkeypatch):
-    calls, factor = [], mm_models.damped_cholesky
-    monkeypatch.setattr(mm_models, "damped_cholesky", lambda *a: calls.append(a) or factor(*a))
+    calls, factor = [], dense.damped_cholesky
+    monkeypatch.setattr(dense, "damped_cholesky", lambda *a: calls.append(a) or factor(*a))
     constraint = sfp.Constraint(sfp.Box(1, 2), randn(30, 5), divergence=sfp.BetaDivergence(beta))
     result = sfp.solve(sfp.Problem(constraint), randn(5), sfp.MM(kind), max_iter=8)
     assert (result.iterations, len(calls)) == (8, factors)

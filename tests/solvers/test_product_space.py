@@ -7,7 +7,7 @@ import torch
 
 import torchsfp as sfp
 from tests.helpers import assert_close, randn, slab_problem, slabs
-from torchsfp.solvers import mm_models
+from torchsfp.solvers.models import dense, iterative
 
 
 def iterates(problem, x0, solver, count):
@@ -86,7 +86,7 @@ def test_one_factor_on_the_smaller_side(shape, monkeypatch):
 
 
 def test_large_sparse_matrix_is_never_factored(monkeypatch):
-    monkeypatch.setattr(mm_models, "damped_cholesky", None)
+    monkeypatch.setattr(dense, "damped_cholesky", None)
     matrix = scipy.sparse.diags_array([3.0, -1.0], offsets=[0, 1], shape=(20_000, 20_000)).tocsr()
     result = sfp.solve(slab_problem(matrix, 1.0, 2.0), np.zeros(20_000), sfp.ProductSpace())
     assert result.status == "feasible"

@@ -12,8 +12,9 @@ from torch import Tensor
 
 def as_tensor(value: Any, what: str) -> Tensor:
     """`value` as a tensor, sharing memory where it can. Lists and numbers land on the CPU."""
+    refuse_mask(value, what)
     if isinstance(value, Tensor):
-        return value
+        return value.get_data() if isinstance(value, torch.masked.MaskedTensor) else value
     try:
         array = np.asarray(value)
         if not array.flags.writeable or min(array.strides, default=0) < 0:
@@ -21,6 +22,20 @@ def as_tensor(value: Any, what: str) -> Tensor:
         return torch.from_numpy(array)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{what} must be an array of numbers, not {value!r:.60}") from error
+
+
+def refuse_mask(value: Any, what: str) -> None:
+    """Converting a masked array would bring back the values that it hides."""
+    if _hides_entries(value):
+        raise ValueError(f"{what} has masked entries; leave them out, or fill them in")
+
+
+def _hides_entries(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(_hides_entries(item) for item in value if not isinstance(item, int | float))
+    if isinstance(value, torch.masked.MaskedTensor):
+        return not value.get_mask().all()
+    return isinstance(value, np.ma.MaskedArray) and bool(np.ma.is_masked(value))
 
 
 def as_real(value: Any, what: str, *, infinite: bool = False) -> Tensor:

@@ -22,7 +22,7 @@ from torchsfp.run.stopping import Ledger
 from torchsfp.solvers.base import State
 
 FORMAT = "torchsfp checkpoint"
-VERSION = 1
+VERSION = 2  # adds `State.settled` and the default solver's Newton steps; 1 is read as it is
 
 
 class Checkpoint(Callback):
@@ -72,12 +72,13 @@ class Checkpoint(Callback):
             raise ValueError(f"{self.path} is damaged or is not a checkpoint") from error
         if not isinstance(saved, dict) or saved.get("format") != FORMAT:
             raise ValueError(f"{self.path} is not a torchsfp checkpoint")
-        if saved["version"] != VERSION:
+        if saved["version"] not in range(1, VERSION + 1):
             raise ValueError(
                 f"{self.path} has format {saved['version']}; it needs a newer torchsfp"
             )
         mine = self._identity
-        if saved["settings"] != mine["settings"]:
+        solver, _, rules = saved["settings"].rpartition(", tol=")
+        if not run.solver.wrote(solver) or not mine["settings"].endswith(f", tol={rules}"):
             raise ValueError(f"{self.path} is from other settings: {saved['settings']}")
         slack = 100 * torch.finfo(run.start.x.dtype).eps
         if saved["digest"] != mine["digest"] or not torch.allclose(

@@ -12,6 +12,7 @@ from typing import Any
 
 import torch
 
+from torchsfp.basics.deadline import OutOfTime
 from torchsfp.basics.inputs import number, whole_number
 from torchsfp.callbacks.base import Callback
 from torchsfp.callbacks.checkpoint import Checkpoint
@@ -27,7 +28,7 @@ from torchsfp.run.implicit import attach_gradient
 from torchsfp.run.run import Run
 from torchsfp.run.stopping import Rules
 from torchsfp.solvers.base import Solver, as_solver
-from torchsfp.solvers.default import default_solver
+from torchsfp.solvers.default import Default
 
 Watcher = Callable[[Run], Any]
 
@@ -53,8 +54,9 @@ def solve(
 ) -> Result:
     """Iterate `solver` from `x0`, a vector or a batch of vectors.
 
-    solver: by default `LBFGS()`, after some row sweeps where those are quicker.
-    tol: the violation that counts as feasible: 1e-8 in float64, 1e-4 in float32.
+    solver: by default row sweeps, `LBFGS()` and `GaussNewton()`, each while it does well.
+    tol: the violation that counts as feasible: 1e-8 in float64, 1e-4 in float32, and that share
+        of a constraint's data where that is smaller than 1.
     rtol: a relative fall in proximity below this is no progress: 1e-14, or 1e-6 in float32.
     time_limit: in seconds.
     log_dir: a folder for TensorBoard events.
@@ -73,12 +75,14 @@ def solve(
     with torch.inference_mode(False), torch.no_grad():
         x = as_start(x0, problem)
         start = first_evaluation(bind(problem, x), x)
-        solver = default_solver(start) if solver is None else as_solver(solver)
+        solver = Default() if solver is None else as_solver(solver)
         rules = Rules(
             DEFAULT_TOL[x.dtype] if tol is None else number(tol, "tol", 0, closed=True),
             _DEFAULT_RTOL[x.dtype] if rtol is None else number(rtol, "rtol", 0, 1, closed=True),
             solver.patience,
+            is_relative=tol is None,
         )
+        start.problem.tol = rules.tol
         run = Run(solver, start, rules, max_iter, history=history)
         if differentiable and "objective" in run.state.logs:
             raise ValueError("differentiable=True cannot follow Superiorized's choice of solution")
@@ -120,7 +124,7 @@ def _drive(run: Run, watchers: list[Watcher], seconds: float) -> Result:
             limit = _iterate(run, watchers, deadline)
         except KeyboardInterrupt:
             limit = Status.INTERRUPTED
-        result = conclude(run, limit)
+        result = conclude(run, limit, math.inf if run.start.problem.is_sharded else deadline)
     return result
 
 
@@ -135,7 +139,10 @@ def _iterate(run: Run, watchers: list[Watcher], deadline: float) -> Status:
         late = time.perf_counter() >= deadline
         if on_any_rank(late, run.start.x) if ranks_must_agree else late:
             return Status.TIME_LIMIT
-        run.advance()
+        try:
+            run.advance(math.inf if ranks_must_agree else deadline)
+        except OutOfTime:
+            return Status.TIME_LIMIT
 
 
 def _with_gradient(problem: Problem, result: Result) -> Result:

@@ -6,36 +6,68 @@ import torch
 from torch import Tensor
 
 from torchsfp.linalg.solves import cholesky_solve, damped_cholesky, jitter
-from torchsfp.linalg.vectors import ratio, times
+from torchsfp.linalg.vectors import add_scaled, dot, norm, ratio, times
 
 
 @dataclass(frozen=True)
 class Curvature:
-    """`values` is the diagonal, which may be one number, unless the matrix is `full`."""
+    """`values` is the diagonal, which may be one number, unless the matrix is `full`.
+
+    A diagonal may have `spike spikeᵀ` added, if it is the same wherever the spike is not zero.
+    """
 
     values: Tensor
     full: bool = False
+    spike: Tensor | None = None
+
+    @property
+    def is_diagonal(self) -> bool:
+        return not self.full and self.spike is None
 
     def times(self, v: Tensor) -> Tensor:
-        return times(self.values, v) if self.full else self.values * v
+        product = times(self.values, v) if self.full else self.values * v
+        return (
+            product if self.spike is None else add_scaled(product, dot(self.spike, v), self.spike)
+        )
 
     def solve(self, v: Tensor) -> Tensor:
+        assert self.spike is None
         return cholesky_solve(self._factor(), v) if self.full else v / self.values
 
     def root_times(self, matrix: Tensor) -> Tensor:
         """`R matrix`, where `Rᵀ R` is this matrix."""
         if self.full:
             return self._factor().mT @ matrix
-        return self.values.sqrt().unsqueeze(-1) * matrix
+        root = self.values.sqrt().unsqueeze(-1) * matrix
+        if self.spike is None:
+            return root
+        unit, plain, spiked = self._along_spike()
+        return root + ((spiked - plain) * unit).unsqueeze(-1) * (unit.unsqueeze(-2) @ matrix)
 
     def root_solve(self, v: Tensor) -> Tensor:
         """`R⁻ᵀ v`."""
         if self.full:
             return torch.linalg.solve_triangular(self._factor(), v[..., None], upper=False)[..., 0]
-        return ratio(v, self.values.sqrt())
+        if self.spike is None:
+            return ratio(v, self.values.sqrt())
+        unit, _, spiked = self._along_spike()
+        along = unit * dot(unit, v).unsqueeze(-1)
+        return ratio(v - along, self.values.sqrt()) + ratio(along, spiked)
+
+    def _along_spike(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Its direction, and the root of the curvature there without it and with it."""
+        assert self.spike is not None
+        length = norm(self.spike).unsqueeze(-1)
+        unit = ratio(self.spike, length)
+        plain = dot(unit, self.values * unit).unsqueeze(-1)
+        return unit, plain.sqrt(), (plain + length**2).sqrt()
 
     def scaled(self, factor: Tensor | float) -> "Curvature":
-        return Curvature(self.values * factor, self.full)
+        """`factor` broadcasts against a vector. Only for a diagonal may its entries differ."""
+        if self.full and isinstance(factor, Tensor):
+            factor = factor.unsqueeze(-1)
+        spike = None if self.spike is None else self.spike * factor**0.5
+        return Curvature(self.values * factor, self.full, spike)
 
     def __add__(self, other: "Curvature") -> "Curvature":
         if self.full == other.full:
@@ -45,4 +77,5 @@ class Curvature:
 
     def _factor(self) -> Tensor:
         diagonal = self.values.diagonal(dim1=-2, dim2=-1)
-        return damped_cholesky(self.values, jitter(diagonal.dtype) ** 1.3 * diagonal)
+        damping = jitter(diagonal.dtype) ** 1.3 * diagonal
+        return damped_cholesky(self.values, damping.clamp(min=torch.finfo(diagonal.dtype).tiny))

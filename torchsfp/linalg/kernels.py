@@ -20,7 +20,7 @@ Array = np.ndarray
 _AHEAD = 1024
 
 
-def _kernel(*, reorder: bool = False, inline: str = "never") -> Callable[[Any], Any]:
+def kernel(*, reorder: bool = False, inline: str = "never") -> Callable[[Any], Any]:
     """Compile a function. Sums may be reordered on request; NaN and infinity always survive."""
     flags = {"contract", "reassoc"} if reorder else {"contract"}
     options: dict[str, Any] = {"nogil": True, "fastmath": flags, "inline": inline}
@@ -34,7 +34,7 @@ def _kernel(*, reorder: bool = False, inline: str = "never") -> Callable[[Any], 
     return compile_function
 
 
-@_kernel(inline="always")
+@kernel(inline="always")
 def _sparse_dot(start: int, end: int, columns: Array, values: Array, x: Array) -> float:
     # Four scalar sums beat the vector gather that the compiler would choose.
     k, stop = uint64(start), uint64(end)
@@ -54,7 +54,7 @@ def _sparse_dot(start: int, end: int, columns: Array, values: Array, x: Array) -
     return (a + b) + (c + d)
 
 
-@_kernel(inline="always")
+@kernel(inline="always")
 def _sparse_add(
     start: int, end: int, columns: Array, values: Array, scale: float, out: Array
 ) -> None:
@@ -62,7 +62,7 @@ def _sparse_add(
         out[columns[k]] += scale * values[k]
 
 
-@_kernel(inline="always")
+@kernel(inline="always")
 def _slab_step(value: float, lower: float, upper: float, squared_norm: float) -> float:
     """The multiple of a row that moves its value into [lower, upper]."""
     if value > upper:
@@ -70,7 +70,7 @@ def _slab_step(value: float, lower: float, upper: float, squared_norm: float) ->
     return (lower - value) / squared_norm if value < lower else 0.0
 
 
-@_kernel()
+@kernel()
 def sparse_product(
     starts: Array, ends: Array, columns: Array, values: Array,
     first: int, last: int, xs: Array, out: Array,
@@ -81,7 +81,7 @@ def sparse_product(
             out[item, i] = _sparse_dot(starts[i], ends[i], columns, values, x)
 
 
-@_kernel()
+@kernel()
 def sparse_adjoint(
     starts: Array, ends: Array, columns: Array, values: Array, rows: Array, ys: Array, out: Array
 ) -> None:
@@ -92,7 +92,7 @@ def sparse_adjoint(
                 _sparse_add(starts[i], ends[i], columns, values, ys[item, i], total)
 
 
-@_kernel()
+@kernel()
 def sparse_sweep(
     starts: Array, ends: Array, columns: Array, values: Array,
     rows: Array, norms: Array, lower: Array, upper: Array, relaxation: float, xs: Array,
@@ -108,7 +108,7 @@ def sparse_sweep(
                     _sparse_add(starts[i], ends[i], columns, values, scale, x)
 
 
-@_kernel()
+@kernel()
 def sparse_squared_norms(
     starts: Array, ends: Array, columns: Array, values: Array,
     first: int, last: int, scratch: Array, out: Array,
@@ -130,7 +130,7 @@ def sparse_squared_norms(
         out[i] = total
 
 
-@_kernel()
+@kernel()
 def sparse_fill(
     starts: Array, ends: Array, columns: Array, values: Array, first: int, last: int, out: Array
 ) -> None:
@@ -139,7 +139,7 @@ def sparse_fill(
         _sparse_add(starts[i], ends[i], columns, values, values.dtype.type(1), out[i])
 
 
-@_kernel()
+@kernel()
 def sparse_gram(
     starts: Array, ends: Array, columns: Array, values: Array, weights: Array, out: Array
 ) -> None:
@@ -149,7 +149,7 @@ def sparse_gram(
             _sparse_add(starts[i], ends[i], columns, values, scale, out[columns[k]])
 
 
-@_kernel(reorder=True)
+@kernel(reorder=True)
 def _dense_dot(row: Array, x: Array) -> float:
     total = x.dtype.type(0)
     for j in range(len(x)):
@@ -157,20 +157,20 @@ def _dense_dot(row: Array, x: Array) -> float:
     return total
 
 
-@_kernel(inline="always")
+@kernel(inline="always")
 def _dense_add(row: Array, scale: float, out: Array) -> None:
     for j in range(len(out)):
         out[j] += scale * row[j]
 
 
-@_kernel()
+@kernel()
 def dense_product(values: Array, first: int, last: int, xs: Array, out: Array) -> None:
     for item in range(len(xs)):
         for i in range(first, last):
             out[item, i] = _dense_dot(values[i], xs[item])
 
 
-@_kernel()
+@kernel()
 def dense_adjoint(values: Array, rows: Array, ys: Array, out: Array) -> None:
     for item in range(len(ys)):
         for i in rows:
@@ -178,7 +178,7 @@ def dense_adjoint(values: Array, rows: Array, ys: Array, out: Array) -> None:
                 _dense_add(values[i], ys[item, i], out[item])
 
 
-@_kernel()
+@kernel()
 def dense_sweep(
     values: Array,
     rows: Array, norms: Array, lower: Array, upper: Array, relaxation: float, xs: Array,

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchsfp.basics.deadline import check_deadline
 from torchsfp.linalg.threads import run_all, thread_count
 
 # The most entries that one temporary dense block may have.
@@ -43,6 +44,12 @@ class Matrix(nn.Module):
     def squared_row_norms(self) -> Tensor:
         raise NotImplementedError
 
+    def host_rows(self) -> list[Any]:
+        """A float64 copy in SciPy's CSR form, as a list of one: a batch's items share it."""
+        import scipy.sparse
+
+        return [scipy.sparse.csr_array(self.dense().numpy(force=True).astype(np.float64))]
+
     def like(self, x: Tensor) -> "Matrix":
         """The same matrix, outside any graph and ready for many products with `x`."""
         raise NotImplementedError
@@ -68,6 +75,7 @@ class Matrix(nn.Module):
         """`Aᵀ diag(weights) A`, summed in float64 so that it stays positive semidefinite."""
         total = weights.new_zeros(self.shape[1], self.shape[1], dtype=torch.float64)
         for index in self.row_blocks():
+            check_deadline()
             block = self.rows(index).dense().double()
             total.addmm_(block.T * weights[index], block)
         return total

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchsfp.basics.deadline import check_deadline
 from torchsfp.linalg.matrix import Matrix
 from torchsfp.linalg.vectors import add_scaled, dot, norm, probe
 
@@ -24,6 +25,7 @@ def largest_eigenvalue(product: Callable[[Tensor], Tensor], like: Tensor) -> Ten
     previous, coupling = torch.zeros_like(vector), vector.new_zeros(vector.shape[:-1])
     diagonal, beside = [], []
     for step in range(1, min(_LANCZOS_STEPS, 2 * like.shape[-1]) + 1):
+        check_deadline()
         image = product(vector)
         diagonal.append(dot(vector, image))
         rest = add_scaled(add_scaled(image, -diagonal[-1], vector), -coupling, previous)

@@ -5,10 +5,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchsfp.basics.deadline import check_deadline
 from torchsfp.linalg.threads import on_host
 from torchsfp.linalg.vectors import add_scaled, dot, ratio
 
 _STEPS_BETWEEN_READBACKS = 25
+# Dense arithmetic runs about so many times as fast as a sparse factorization's.
+DENSE_SPEED_UP = 15
 
 
 def jitter(dtype: torch.dtype) -> float:
@@ -19,6 +22,7 @@ def jitter(dtype: torch.dtype) -> float:
 def damped_cholesky(matrix: Tensor, damping: Tensor) -> Tensor:
     """The factor of `matrix + diag(damping)`, with more damping where that is not definite."""
     for _ in range(8):
+        check_deadline()
         factor, failed = torch.linalg.cholesky_ex(matrix + torch.diag_embed(damping))
         if not failed.any():
             break
@@ -47,6 +51,7 @@ def conjugate_gradients(
     for step in range(max_steps):
         if (on_host(b) or step % _STEPS_BETWEEN_READBACKS == 0) and not going.any():
             break
+        check_deadline()
         image = product(direction)
         curvature, length = dot(direction, image), dot(direction, direction)
         steepest = torch.maximum(steepest, ratio(curvature, length))

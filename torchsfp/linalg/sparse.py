@@ -79,6 +79,22 @@ class Sparse(Matrix):
         self.over_rows(lambda first, last: kernel(first, last, array))
         return out
 
+    def host_rows(self) -> list[Any]:
+        return self._remember("host rows", self._host_rows)
+
+    def _host_rows(self) -> list[Any]:
+        import scipy.sparse
+
+        starts, ends, columns, values = (
+            t.numpy(force=True) for t in (self.starts, self.ends, self.columns, self.values)
+        )
+        offsets = np.append(0, np.cumsum(ends - starts))
+        places = np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], ends - starts)
+        parts = (values[places].astype(np.float64), columns[places], offsets)
+        rows = scipy.sparse.csr_array(parts, self.shape)
+        rows.sum_duplicates()
+        return [rows]
+
     def packed(self) -> Matrix:
         size = self.shape[0] * self.shape[1]
         if size <= _LARGEST_DENSE_COPY and self.entries >= _DENSE_FROM_FILL * size:

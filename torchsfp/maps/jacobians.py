@@ -1,29 +1,41 @@
 """A map's value at a point together with its Jacobian there, as an operator."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsfp.basics.batching import ForEachItem
-from torchsfp.linalg.matrix import BLOCK_ENTRIES, Matrix
+from torchsfp.basics.deadline import check_deadline
+from torchsfp.linalg.matrix import Matrix
 from torchsfp.linalg.vectors import add_scaled, dot, norm, probe, ratio
+from torchsfp.maps.sparsity import Pattern
+
+# The entries in one block of seeds: more would leave the cache.
+_BLOCK_ENTRIES = 2**19
+# Up to so many entries in all seeds, one pass over the rows is quicker than two over the columns.
+_CHEAP_BY_ROWS = 2**13
 
 
 class Jacobian(Protocol):
     """A `Matrix` is its own Jacobian."""
 
+    shape: tuple[int, int]
+
     def product(self, x: Tensor) -> Tensor: ...
     def adjoint(self, y: Tensor) -> Tensor: ...
     def dense(self) -> Tensor: ...
     def squared_row_norms(self) -> Tensor: ...
+    def host_rows(self) -> list[Any] | None: ...
 
 
 class IdentityMap:
     def __init__(self, x: Tensor) -> None:
         self._ones = x.new_ones(x.shape[-1])
+        self.shape = (x.shape[-1], x.shape[-1])
 
     def linearize(self, x: Tensor) -> tuple[Tensor, Jacobian]:
         return x, self
@@ -39,6 +51,11 @@ class IdentityMap:
 
     def squared_row_norms(self) -> Tensor:
         return self._ones
+
+    def host_rows(self) -> list[Any]:
+        import scipy.sparse
+
+        return [scipy.sparse.eye_array(len(self._ones), format="csr")]
 
 
 class MatrixMap:
@@ -67,9 +84,12 @@ def as_vector(image: Any, x: Tensor) -> Tensor:
 class FunctionMap:
     """A user's function. Its derivatives come from the graph that one evaluation records."""
 
-    def __init__(self, function: Callable[[Tensor], Tensor], label: str) -> None:
+    def __init__(
+        self, function: Callable[[Tensor], Tensor], label: str, sparsity: Any = None
+    ) -> None:
         self.evaluate = ForEachItem(lambda x: as_vector(function(x), x))
         self.function, self.label = function, label
+        self.sparsity = Pattern(label, sparsity)
         self.backward_vectorizes = True
         self.differentiates_twice: bool | None = None  # found out when first needed
 
@@ -119,8 +139,12 @@ class RecordedJacobian:
 
     def __init__(self, source: FunctionMap, x: Tensor, image: Tensor) -> None:
         self._source, self._x, self._image = source, x, image
+        self._dense: Tensor | None = None
+        self.shape = (image.shape[-1], x.shape[-1])
 
     def adjoint(self, y: Tensor, *, create_graph: bool = False) -> Tensor:
+        if self._dense is not None and y.ndim == 1 and not create_graph:
+            return y @ self._dense
         result = None
         if self._image.requires_grad:
             (result,) = torch.autograd.grad(
@@ -166,28 +190,71 @@ class RecordedJacobian:
         return self._source.differentiates_twice
 
     def dense(self) -> Tensor:
-        outputs, inputs = self._image.shape[-1], self._x.shape[-1]
-        if outputs > 4 * inputs and self.differentiates_twice():
-            return torch.cat(self._on_unit_vectors(self._transposed_adjoint, self._x), -2).mT
-        return torch.cat(self._on_unit_vectors(self.adjoint, self._image), -2)
+        if self._dense is None:
+            outputs, inputs = self.shape
+            is_tall = outputs > 4 * inputs and outputs * self._image.numel() > _CHEAP_BY_ROWS
+            if is_tall and self.differentiates_twice():
+                self._dense = self._on_unit_vectors(self._transposed_adjoint, self._x).mT
+            else:
+                self._dense = self._on_unit_vectors(self.adjoint, self._image)
+        return self._dense
 
     def squared_row_norms(self) -> Tensor:
         def squared_norm(y: Tensor) -> Tensor:
             return (self.adjoint(y) ** 2).sum(-1, keepdim=True)
 
-        return torch.cat(self._on_unit_vectors(squared_norm, self._image), -2).squeeze(-1)
+        return self._on_unit_vectors(squared_norm, self._image).squeeze(-1)
 
-    def _on_unit_vectors(self, operator: Callable[[Tensor], Tensor], like: Tensor) -> list[Tensor]:
-        """The operator's value on each unit vector, in blocks along the last axis but one."""
-        positions = torch.arange(like.shape[-1], device=like.device)
-        count = max(1, BLOCK_ENTRIES // max(self._x.numel(), self._image.numel()))
-        blocks = []
-        for chosen in positions.split(count):
-            units = (chosen.unsqueeze(-1) == positions).to(like.dtype)
+    def host_rows(self) -> list[Any] | None:
+        """For each item a SciPy matrix, all of one pattern. None unless the Jacobian is sparse."""
+        return self._sparse
+
+    @cached_property
+    def _sparse(self) -> list[Any] | None:
+        return self._source.sparsity.matrices(self)
+
+    def sums_of_rows(self, groups: np.ndarray, weights: np.ndarray) -> Iterator[np.ndarray]:
+        """The weighted sum of each group's rows, in blocks of shape (items, groups, unknowns)."""
+        group_of, scale = (torch.from_numpy(a).to(self._x.device) for a in (groups, weights))
+        blocks = self._on_groups(self.adjoint, self._image, group_of, int(groups.max()) + 1, scale)
+        return (block.reshape(-1, *block.shape[-2:]).numpy(force=True) for block in blocks)
+
+    def column(self, j: int) -> np.ndarray:
+        """Of shape (items, outputs)."""
+        unit = torch.zeros_like(self._x)
+        unit[..., j] = 1
+        return np.atleast_2d(self.product(unit).numpy(force=True))
+
+    def _on_unit_vectors(self, operator: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
+        """The operator's value on each unit vector, along the last axis but one."""
+        size = like.shape[-1]
+        if like.ndim == 1 and size * max(self.shape) <= _BLOCK_ENTRIES:
+            return self._on_each(operator, torch.eye(size, dtype=like.dtype, device=like.device))
+        positions = torch.arange(size, device=like.device)
+        blocks = list(self._on_groups(operator, like, positions, len(positions)))
+        return blocks[0] if len(blocks) == 1 else torch.cat(blocks, -2)
+
+    def _on_groups(
+        self,
+        operator: Callable[[Tensor], Tensor],
+        like: Tensor,
+        group_of: Tensor,
+        count: int,
+        weights: Tensor | None = None,
+    ) -> Iterator[Tensor]:
+        """The same for the vectors that are 1, or `weights`, on one group of entries each."""
+        step = max(1, _BLOCK_ENTRIES // max(self._x.numel(), self._image.numel()))
+        for first in range(0, count, step):
+            check_deadline()
+            chosen = torch.arange(first, min(first + step, count), device=like.device)
+            seeds = (chosen.unsqueeze(-1) == group_of).to(like.dtype)
+            seeds = seeds if weights is None else seeds * weights.to(like.dtype)
             if like.ndim == 2:
-                units = units.unsqueeze(1).expand(-1, *like.shape)
-            blocks.append(self._on_each(operator, units).movedim(0, -2))
-        return blocks
+                yield self._on_each(operator, seeds.unsqueeze(1).expand(-1, *like.shape)).movedim(
+                    0, 1
+                )
+            else:
+                yield self._on_each(operator, seeds)
 
     def _on_each(self, operator: Callable[[Tensor], Tensor], vectors: Tensor) -> Tensor:
         if self._source.backward_vectorizes and len(vectors) > 2:

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,8 +13,8 @@ from torchsfp.divergences.base import Divergence
 from torchsfp.linalg.sharded import Sharded
 from torchsfp.maps.jacobians import FunctionMap, IdentityMap, MatrixMap
 from torchsfp.maps.linear import Linear
-from torchsfp.problem.statement import Constraint, Problem, projector
-from torchsfp.sets.base import Set
+from torchsfp.problem.statement import Constraint, Problem
+from torchsfp.sets.base import Set, projector
 
 BoundMap = IdentityMap | MatrixMap | FunctionMap
 T = TypeVar("T")
@@ -28,7 +28,8 @@ class Term:
     name: str | None
     set: Set
     source: int
-    weight: float
+    weight: Any
+    """A number. Beside an objective it may be a tensor that broadcasts against the image."""
     divergence: Divergence | None
     project: Callable[[Tensor], Tensor] = field(init=False)
 
@@ -36,8 +37,21 @@ class Term:
         self.project = projector(self.set)
 
 
+class Objective(Protocol):
+    """A smooth function to lower along with the proximity. It has one value for each item."""
+
+    def __call__(self, x: Tensor, twice: bool = False) -> Tensor:
+        """`twice` says that the second derivative will be taken."""
+
+    def for_items(self, index: Tensor | int) -> "Objective": ...
+
+
 class BoundProblem:
     """Bound modules are shallow copies, so a solve leaves the user's problem as it was."""
+
+    objective: Objective | None = None
+    tol = 0.0
+    """The violation at which a method that iterates within one step may stop."""
 
     def __init__(self, terms: list[Term], maps: list[BoundMap], domain: Set | None) -> None:
         self.terms, self.maps, self.domain = terms, maps, domain
@@ -47,6 +61,12 @@ class BoundProblem:
             k: t.divergence for k, t in enumerate(terms) if t.divergence is not None
         }
         self._memo: dict[Hashable, Any] = {}
+        self._lasting: dict[Hashable, Any] = {}
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether a user's function has a part in the proximity."""
+        return not self.is_linear or self.objective is not None
 
     def proximity(self, distances: list[Any], bregman_shares: dict[int, Any]) -> Any:
         """From tensors, or from their values on the host."""
@@ -59,17 +79,40 @@ class BoundProblem:
             proximity = share if proximity is None else proximity + share
         return proximity
 
-    def remember(self, key: Hashable, build: Callable[[], T]) -> T:
-        """Something that depends on the problem alone, such as a norm or a factor."""
-        if key not in self._memo:
-            self._memo[key] = build()
-        return self._memo[key]
+    def remember(self, key: Hashable, build: Callable[[], T], *, lasting: bool = False) -> T:
+        """Something that depends on the problem alone, such as a norm or a factor.
+
+        What is `lasting` depends only on the maps, and so holds for the problem's variants too.
+        """
+        memo = self._lasting if lasting else self._memo
+        if key not in memo:
+            memo[key] = build()
+        return memo[key]
+
+    def variant(
+        self, terms: list[Term], objective: Objective | None, maps: list[BoundMap] | None = None
+    ) -> "BoundProblem":
+        """The problem with other sets, weights and objective, and perhaps other maps."""
+        other = BoundProblem(terms, self.maps if maps is None else maps, self.domain)
+        other.objective, other.tol = objective, self.tol
+        other._lasting = self._lasting if maps is None else {}
+        return other
 
     def items(self, index: Tensor | int) -> "BoundProblem":
         """The problem for some items of the batch."""
-        terms = [replace(term, set=term.set.for_items(index)) for term in self.terms]
-        domain = None if self.domain is None else self.domain.for_items(index)
-        return BoundProblem(terms, self.maps, domain)
+        terms = [
+            replace(
+                term,
+                set=term.set.for_items(index),
+                weight=term.weight[index] if isinstance(term.weight, Tensor) else term.weight,
+            )
+            for term in self.terms
+        ]
+        other = self.variant(terms, self.objective and self.objective.for_items(index))
+        if self.domain is not None:
+            other.domain = self.domain.for_items(index)
+            other.into_domain = projector(other.domain)
+        return other
 
     @property
     def is_sharded(self) -> bool:
@@ -123,7 +166,7 @@ def bind(problem: Problem, x: Tensor) -> BoundProblem:
         with blame(label):
             if source == len(maps):
                 originals.append(constraint.map)
-                maps.append(_bind_map(constraint.map, x, label))
+                maps.append(_bind_map(constraint, x, label))
             terms.append(_bind_term(constraint, x, label, source))
     domain = None if problem.domain is None else problem.domain.cast_like(x)
     if domain is not None:
@@ -150,11 +193,12 @@ def _same(first: Any, second: Any) -> bool:
     return type(first) is type(second) is Linear and first.matrix.same_as(second.matrix)
 
 
-def _bind_map(function: Any, x: Tensor, label: str) -> BoundMap:
+def _bind_map(constraint: Constraint, x: Tensor, label: str) -> BoundMap:
+    function = constraint.map
     if function is None:
         return IdentityMap(x)
     if type(function) is not Linear:
-        return FunctionMap(function, label)
+        return FunctionMap(function, label, constraint.sparsity)
     if function.shape[1] != x.shape[-1]:
         columns = function.shape[1]
         raise ValueError(f"the matrix has {columns} columns, but x0 has {x.shape[-1]} entries")

@@ -8,12 +8,15 @@ from typing import Any, Generic, TypeVar
 import torch
 from torch import Tensor
 
+from torchsfp.basics.deadline import check_deadline
 from torchsfp.linalg.curvature import Curvature
-from torchsfp.linalg.vectors import norm
-from torchsfp.maps.jacobians import FunctionMap, Jacobian
+from torchsfp.linalg.vectors import dot, norm, probe
+from torchsfp.maps.jacobians import FunctionMap, Jacobian, RecordedJacobian
 from torchsfp.problem.binding import BoundProblem, blame
 
 T = TypeVar("T")
+
+_NUDGE = 2.0**-10
 
 
 class lazy(Generic[T]):
@@ -31,6 +34,18 @@ class lazy(Generic[T]):
 
 def total(values: Sequence[T]) -> T:
     return functools.reduce(operator.add, values)
+
+
+def gradient_of(values: Tensor, x: Tensor, *, create_graph: bool = False) -> Tensor:
+    """Each item's gradient. Values that do not depend on `x` have a gradient of zero."""
+    if not values.requires_grad:
+        return torch.zeros_like(x)
+    options = {"create_graph": create_graph, "materialize_grads": True}
+    return torch.autograd.grad(values, x, torch.ones_like(values), **options)[0]  # type: ignore[arg-type]
+
+
+def _is_one(weight: Tensor | float) -> bool:
+    return not isinstance(weight, Tensor) and weight == 1
 
 
 class Evaluation:
@@ -57,9 +72,16 @@ class Evaluation:
             return self if kept else other
         return Evaluation(self.problem, torch.where(keep.unsqueeze(-1), self.x, other.x))
 
+    def items(self) -> list["Evaluation"]:
+        """Each item of a batch, in a problem of its own."""
+        problem, count = self.problem, len(self.x)
+        problems = problem.remember("items", lambda: [problem.items(k) for k in range(count)])
+        return [Evaluation(*item) for item in zip(problems, self.x, strict=True)]
+
     @lazy
     def linearized(self) -> list[tuple[Tensor, Jacobian]]:
         """Each map's image and Jacobian."""
+        check_deadline()
         return [source.linearize(self.x) for source in self.problem.maps]
 
     @lazy
@@ -99,7 +121,24 @@ class Evaluation:
 
     @lazy
     def proximity(self) -> Tensor:
-        return self.problem.proximity(self.distances, self.bregman_shares)
+        if self.problem.objective is None:
+            return self.problem.proximity(self.distances, self.bregman_shares)
+        return self.objective + total(list(map(dot, self.term_forces, self.residuals))) / 2
+
+    @lazy
+    def _recorded_objective(self) -> tuple[Tensor, Tensor]:
+        assert self.problem.objective is not None
+        leaf = self.x.detach().requires_grad_()
+        with torch.enable_grad():
+            return leaf, self.problem.objective(leaf)
+
+    @lazy
+    def objective(self) -> Tensor:
+        return self._recorded_objective[1].detach()
+
+    @lazy
+    def objective_gradient(self) -> Tensor:
+        return gradient_of(*reversed(self._recorded_objective))
 
     @lazy
     def _bregman_curvatures(self) -> dict[int, Curvature]:
@@ -118,8 +157,21 @@ class Evaluation:
         )
 
     @lazy
-    def forces(self) -> list[Tensor]:
-        """For each map, the derivative of the proximity with respect to its image."""
+    def binding_curvatures(self) -> list[Curvature]:
+        """For each constraint, its weighted curvature in those directions that its set binds."""
+        curvatures = []
+        for k, term in enumerate(self.problem.terms):
+            binding = term.set.binding_curvature(self.images[k], self.residuals[k])
+            if (own := self._bregman_curvatures.get(k)) is not None:
+                binds = (self.distances[k] > 0).unsqueeze(-1).to(self.x.dtype)
+                is_rowwise = binding.is_diagonal and own.is_diagonal
+                binding = own.scaled(binding.values if is_rowwise else binds)
+            curvatures.append(binding if _is_one(term.weight) else binding.scaled(term.weight))
+        return curvatures
+
+    @lazy
+    def term_forces(self) -> list[Tensor]:
+        """For each constraint, the derivative of the proximity with respect to its image."""
         forces = []
         for k, term in enumerate(self.problem.terms):
             if term.divergence is None:
@@ -127,13 +179,49 @@ class Evaluation:
             else:
                 gap = self.images[k] - self._bregman_projections[k]
                 force = self._bregman_curvatures[k].times(gap)
-            forces.append(force if term.weight == 1 else term.weight * force)
-        return self.by_map(forces)
+            forces.append(force if _is_one(term.weight) else term.weight * force)
+        return forces
+
+    @lazy
+    def forces(self) -> list[Tensor]:
+        """The same for each map."""
+        return self.by_map(self.term_forces)
 
     @lazy
     def gradient(self) -> Tensor:
         """The gradient of the proximity."""
-        return self.pull_back(self.forces)
+        pulled = self.pull_back(self.forces)
+        return pulled if self.problem.objective is None else pulled + self.objective_gradient
+
+    @lazy
+    def bend(self) -> RecordedJacobian:
+        """What the Jacobians leave out of the Hessian: `∇²objective + Σ force · ∇²map`."""
+        problem = self.problem
+        source = problem.remember("bend", lambda: FunctionMap(torch.clone, "Hessian"), lasting=True)
+        leaf = self.x.detach().requires_grad_()
+        with torch.enable_grad():
+            pairs = zip(problem.maps, self.forces, strict=True)
+            values = [dot(f, m.evaluate(leaf)) for m, f in pairs if isinstance(m, FunctionMap)]
+            values += [] if problem.objective is None else [problem.objective(leaf, twice=True)]
+            slope = gradient_of(total([0 * leaf.sum(-1), *values]), leaf, create_graph=True)
+            return RecordedJacobian(source, leaf, slope + 0 * leaf)
+
+    @lazy
+    def nearby(self) -> "Evaluation":
+        """A point where each entry differs by a small share of itself."""
+        return self.at(self.x * (1 + _NUDGE * probe(self.x)))
+
+    @lazy
+    def magnitudes(self) -> list[Tensor]:
+        """For each constraint, the size of the terms that make up each entry of its image.
+
+        An image may be a small difference of large terms. A relative change of `x` shows them.
+        """
+        images = self.nearby.images
+        return [
+            y.abs() + (y - residual).abs() + ((moved - y).abs() / _NUDGE).nan_to_num(0.0, 0.0)
+            for y, moved, residual in zip(self.images, images, self.residuals, strict=True)
+        ]
 
     def pull_back(self, vectors: Sequence[Tensor]) -> Tensor:
         """`Σ Jᵀ v`, with one vector for each map."""
@@ -162,9 +250,10 @@ def first_evaluation(problem: BoundProblem, x: Tensor) -> Evaluation:
         with blame(term.label):
             if term.source == len(linearized):
                 linearized.append(problem.maps[term.source].linearize(point.x))
-                if isinstance(problem.maps[term.source], FunctionMap):
+                if isinstance(source := problem.maps[term.source], FunctionMap):
                     image, jacobian = linearized[-1]
                     jacobian.adjoint(torch.zeros_like(image))  # raises if the graph is cut
+                    source.sparsity.check_shape(jacobian.shape)
             image = linearized[term.source][0]
             if not image.shape[-1]:
                 raise ValueError("the map has no outputs")
@@ -189,3 +278,10 @@ def nonfinite_cause(point: Evaluation) -> str:
                 return f"{term.label}: the image or the set is outside the divergence's domain"
             return f"{term.label}: the squared distance to the set is NaN or overflows"
     return "the proximity overflows"
+
+
+def slopeless_cause(point: Evaluation) -> str:
+    for term, force in zip(point.problem.terms, point.term_forces, strict=True):
+        if not point.linearized[term.source][1].adjoint(force).isfinite().all():
+            return f"{term.label}: the map's derivative is not finite at this point"
+    return "the gradient is not finite at this point"

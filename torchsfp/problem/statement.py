@@ -1,7 +1,7 @@
 """How users state a problem."""
 
 import collections
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -10,29 +10,12 @@ from torch import Tensor, nn
 from torchsfp.basics.batching import ForEachItem
 from torchsfp.basics.inputs import as_real, number
 from torchsfp.divergences.base import Divergence
+from torchsfp.linalg.convert import as_matrix
 from torchsfp.linalg.matrix import Matrix
 from torchsfp.linalg.vectors import dot
 from torchsfp.maps.jacobians import as_vector
 from torchsfp.maps.linear import Linear
-from torchsfp.sets.base import Set
-
-
-def projector(set: Set) -> Callable[[Tensor], Tensor]:
-    """The set's projection, for a vector or a batch. A user's set is held to its contract."""
-    if set.batched:
-        return set.project
-
-    def checked(y: Tensor) -> Tensor:
-        nearest = set.project(y.clone())
-        if not isinstance(nearest, Tensor) or nearest.shape != y.shape:
-            got = tuple(nearest.shape) if isinstance(nearest, Tensor) else type(nearest).__name__
-            raise ValueError(
-                f"{type(set).__name__}.project must return a tensor of shape {tuple(y.shape)}, "
-                f"not {got}"
-            )
-        return nearest.to(y.dtype)
-
-    return ForEachItem(checked)
+from torchsfp.sets.base import Set, projector
 
 
 class Constraint(nn.Module):
@@ -41,9 +24,12 @@ class Constraint(nn.Module):
     `map` is nothing (the identity), a matrix, or a torch function or module of one vector.
     `divergence` is `D`, by default half the squared distance; `P` is its projection on to the set.
     `name` labels the constraint in errors, history and logs.
+    `sparsity` is a matrix that is not zero wherever the function's Jacobian may not be. Without it
+    the pattern is detected when Newton steps need it.
     """
 
     weight: Tensor
+    sparsity: Any = None
 
     def __init__(
         self,
@@ -52,6 +38,8 @@ class Constraint(nn.Module):
         weight: float | Tensor = 1.0,
         divergence: Divergence | None = None,
         name: str | None = None,
+        *,
+        sparsity: Any = None,
     ) -> None:
         super().__init__()
         label = "Constraint" if name is None else f"constraint {name!r}"
@@ -66,6 +54,8 @@ class Constraint(nn.Module):
                 divergence.check_pairing(set)
             is_function = callable(map) and not isinstance(map, Matrix)
             self.map = map if map is None or is_function else Linear(map)
+            if sparsity is not None:
+                self.sparsity = as_matrix(sparsity).host_rows()[0] != 0
             number(weight.detach() if isinstance(weight, Tensor) else weight, "weight", 0)
         except (TypeError, ValueError) as error:
             raise type(error)(f"{label}: {error}") from error

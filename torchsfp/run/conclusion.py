@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchsfp.problem.evaluation import Evaluation, nonfinite_cause
+from torchsfp.basics.deadline import OutOfTime, until
+from torchsfp.problem.evaluation import Evaluation, nonfinite_cause, slopeless_cause
 from torchsfp.result import EXPLANATIONS, Result, Status
 from torchsfp.run.run import Run
-from torchsfp.run.stationarity import is_stationary
+from torchsfp.run.stationarity import CAUSES, Finding, examine
 from torchsfp.run.stopping import FEASIBLE, IDLE, NONFINITE, RUNNING, STUCK, choose
 
 _ORDER = list(Status)
 
 
-def conclude(run: Run, limit: Status) -> Result:
+def conclude(run: Run, limit: Status, deadline: float) -> Result:
     """`limit` is the status of the items that were still running."""
     ledger = run.whole_ledger()
     outcome = np.atleast_1d(ledger.outcome)
@@ -32,9 +33,18 @@ def conclude(run: Run, limit: Status) -> Result:
         codes[mask] = _ORDER.index(status)
 
     mark((outcome == IDLE) | (outcome == STUCK), Status.STALLED)
-    if (outcome == IDLE).any():
-        stationary = is_stationary(point, run.start, run.rules.rtol**0.25).numpy(force=True)
-        mark((outcome == IDLE) & stationary, Status.STATIONARY)
+    ended = ((outcome == IDLE) | (outcome == STUCK)) & ~was_feasible
+    finding = np.full(len(outcome), Finding.UNTESTED)
+    if ended.any() and run.solver.needs_verdict:
+        try:
+            with until(deadline):
+                finding[:] = examine(point, run.start, run.rules.rtol**0.5).numpy(force=True)
+        except OutOfTime:
+            mark(ended, Status.TIME_LIMIT)
+    mark((outcome == IDLE) & (finding == Finding.COMPROMISE), Status.STATIONARY)
+    if run.rules.is_relative:  # the finer tolerance for small data must not ask the impossible
+        is_close = np.atleast_1d((violation <= run.rules.tol).numpy(force=True))
+        mark(ended & is_close & (finding == Finding.ROUNDING), Status.FEASIBLE)
     mark(outcome == NONFINITE, Status.NONFINITE)
     cut_short = (outcome == RUNNING) & (limit is Status.INTERRUPTED)
     mark((outcome == FEASIBLE) | (was_feasible & ~cut_short), Status.FEASIBLE)
@@ -53,16 +63,20 @@ def conclude(run: Run, limit: Status) -> Result:
     else:
         numbers = {name: None if value is None else value.item() for name, value in numbers.items()}
         message = (
-            f"{statuses[0]}: {_reason(run, statuses[0])} (violation {numbers['violation']:.3g}, "
+            f"{statuses[0]}: {_reason(run, point, statuses[0], finding[0])} (violation {numbers['violation']:.3g}, "
             f"proximity {numbers['proximity']:.3g}, {numbers['iterations']} iterations)"
         )
     status = statuses if run.is_batch else statuses[0]
     return Result(x, status, history=run.history(), message=message, elapsed=run.elapsed, **numbers)
 
 
-def _reason(run: Run, status: Status) -> str:
+def _reason(run: Run, point: Evaluation, status: Status, finding: Finding) -> str:
     if status is Status.NONFINITE:
         return f"{nonfinite_cause(run.state.point)}; this is the best iterate before that"
+    if status is Status.STALLED and finding == Finding.NO_SLOPE:
+        return f"{slopeless_cause(point)}; start elsewhere, or keep the domain away from there"
     if status is Status.STALLED and run.ledger.outcome == STUCK:
         return run.solver.stuck_reason
+    if status is Status.STALLED and finding in CAUSES:
+        return f"{EXPLANATIONS[status]}: {CAUSES[finding]}"
     return EXPLANATIONS[status]

@@ -18,8 +18,8 @@ from torchsfp.linalg.vectors import add_scaled, norm
 from torchsfp.maps.jacobians import FunctionMap
 from torchsfp.maps.linear import Linear
 from torchsfp.problem.evaluation import total
-from torchsfp.problem.statement import Constraint, Problem, projector
-from torchsfp.sets.base import Set
+from torchsfp.problem.statement import Constraint, Problem
+from torchsfp.sets.base import Set, projector
 
 Operator = Callable[[Tensor], Tensor]
 

@@ -1,6 +1,7 @@
 """A solve in progress."""
 
 import copy
+import math
 import time
 from typing import Any
 
@@ -8,8 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsfp.basics.deadline import until
+from torchsfp.linalg.vectors import norm
 from torchsfp.problem.evaluation import Evaluation
-from torchsfp.run.stopping import RUNNING, Ledger, Rules, choose, read_back
+from torchsfp.run.stopping import RUNNING, Ledger, PerItem, Rules, choose, read_back
 from torchsfp.solvers.base import Solver, State, map_leaves
 
 # Finished items leave a batch once they are this share of it; until then they idle along.
@@ -63,17 +66,19 @@ class Run:
         whole.overwrite(self.places, ledger)
         return whole
 
-    def advance(self) -> None:
+    def advance(self, deadline: float = math.inf) -> None:
         if self.is_batch and self.unfinished <= (1 - _FINISHED_SHARE) * len(self.places):
             self._drop_finished()
-        state = self.solver.step(self.state)
+        with until(deadline):
+            state = self.solver.step(self.state)
         self.observe(state, self.iteration + 1)
 
     def observe(self, state: State, iteration: int) -> None:
         point, logs = state.point, state.logs
         count, bregman = len(point.distances), point.bregman_shares
         pending = [*point.distances, *bregman.values()]
-        for value in (*logs.values(), state.busy, state.stuck):
+        flags = (state.busy, state.stuck, state.settled)
+        for value in (*logs.values(), *flags):
             if isinstance(value, Tensor):
                 pending.append(value)
         read = read_back(pending)  # the iteration's one readback
@@ -87,15 +92,33 @@ class Run:
             scalars[name] = distances[k]
         for name, value in logs.items():
             scalars[name] = next(rest) if isinstance(value, Tensor) else value
-        busy = None if state.busy is None else next(rest)
-        stuck = None if state.stuck is None else next(rest)
+        read_flags = [None if flag is None else next(rest) for flag in flags]
+        within_tol = scalars["violation"] <= self.rules.tol
+        if self.rules.is_relative and (within_tol.any() if self.is_batch else within_tol):
+            within_tol &= self._is_negligible(point, scalars["violation"])
         self.state, self.iteration = state, iteration
         if self.listened_to:
             self.scalars = self._for_all_items(scalars) if self.is_batch else scalars
             self.scalars["time"] = time.perf_counter() - self.began
             if self.rows is not None:
                 self.rows.append(self.scalars)
-        self.ledger.enter(point.x, scalars, busy, stuck, iteration, self.rules)
+        self.ledger.enter(point.x, scalars, within_tol, read_flags, iteration, self.rules)
+
+    def _is_negligible(self, point: Evaluation, violation: PerItem) -> PerItem:
+        """Whether each distance is within the share `tol` of its data, here or at the start."""
+        if not np.any(violation):
+            return True
+        distances = torch.stack(point.distances)
+        rows = torch.from_numpy(self.places).to(point.x.device) if self.is_batch else ...
+        small = torch.zeros_like(distances, dtype=torch.bool)
+        for measure in ("images", "magnitudes"):  # the first costs nothing, and mostly suffices
+            before, now = (
+                torch.stack([*map(norm, getattr(p, measure))]) for p in (self.start, point)
+            )
+            small |= distances <= self.rules.tol * now.maximum(before[:, rows])
+            if small.all():
+                break
+        return read_back([small.all(0)])[0] != 0
 
     def _for_all_items(self, scalars: dict[str, Any]) -> dict[str, Any]:
         """Items that have ended keep their last values."""

@@ -27,6 +27,8 @@ class Rules:
     tol: float
     rtol: float
     patience: int
+    is_relative: bool = False
+    """Whether `tol` shrinks with data that is smaller than 1."""
 
 
 @dataclass
@@ -62,20 +64,27 @@ class Ledger:
         self,
         x: Tensor,
         scalars: dict[str, PerItem],
-        busy: PerItem,
-        stuck: PerItem,
+        within_tol: PerItem,
+        flags: list[PerItem],
         iteration: int,
         rules: Rules,
     ) -> None:
-        """Take in an iterate. The entries of items that have ended stay as they are."""
+        """Take in an iterate. The entries of items that have ended stay as they are.
+
+        `flags` are the state's `busy`, `stuck` and `settled`.
+        """
+        busy, stuck, settled = flags
         proximity, objective = scalars["proximity"], scalars.get("objective")
         outcome, running = self.outcome, self.outcome == RUNNING
         finite = abs(proximity) < math.inf
-        feasible = running & finite & (scalars["violation"] <= rules.tol)
+        feasible = running & finite & within_tol
         better = running & (proximity < self.least_proximity)
         self.least_proximity = choose(better, proximity, self.least_proximity)
         if objective is None:
             better |= feasible
+            if settled is not None:  # the last iterate is the best, though rounding may hide it
+                is_level = proximity <= self.least_proximity * (1 + math.sqrt(rules.rtol))
+                better |= running & is_level & (settled != 0)
         else:
             lower = feasible & (objective < self.least_objective)
             better = lower | (better & (self.least_objective == math.inf))
@@ -88,6 +97,8 @@ class Ledger:
             if iteration:
                 outcome = choose(self._idle(x, at_rest, rules.rtol), IDLE, outcome)
             self.earlier_proximity, self.earlier_x = self.least_proximity, x
+        if settled is not None:
+            outcome = choose(at_rest & (settled != 0), IDLE, outcome)
         if stuck is not None:
             outcome = choose(running & (stuck != 0), STUCK, outcome)
         outcome = choose(feasible & at_rest, FEASIBLE, outcome)

@@ -6,8 +6,11 @@ import torch
 from torch import Tensor
 
 from torchsfp.linalg.convert import as_matrix
-from torchsfp.linalg.vectors import add_scaled, dot, times
+from torchsfp.linalg.curvature import Curvature
+from torchsfp.linalg.vectors import add_scaled, dot, norm, times
 from torchsfp.sets.base import Set
+
+_LARGEST_FULL_CURVATURE = 2000
 
 
 class Plane(Set):
@@ -31,6 +34,11 @@ class Plane(Set):
     def project(self, y: Tensor) -> Tensor:
         normal = self.normal.to(y)
         return add_scaled(y, -self.excess_at(y) / dot(normal, normal), normal)
+
+    def binding_curvature(self, y: Tensor, residual: Tensor) -> Curvature:
+        normal = self.normal.to(y)
+        binds = (self.excess_at(y) != 0) | isinstance(self, Hyperplane)
+        return Curvature(y.new_zeros(()), spike=normal * (binds / norm(normal)).unsqueeze(-1))
 
     def check_fits(self, y: Tensor) -> None:
         super().check_fits(y)
@@ -78,6 +86,12 @@ class AffineSubspace(Set):
         matrix = self.matrix.to(y)
         inverse = self._inverse if self._inverse is not None else self._pseudoinverse(y)
         return y - times(inverse, times(matrix, y) - self.offset.to(y))
+
+    def binding_curvature(self, y: Tensor, residual: Tensor) -> Curvature:
+        if y.shape[-1] > _LARGEST_FULL_CURVATURE:
+            return Curvature(y.new_ones(()))
+        inverse = self._inverse if self._inverse is not None else self._pseudoinverse(y)
+        return Curvature(inverse @ self.matrix.to(y), full=True)
 
     def _pseudoinverse(self, y: Tensor) -> Tensor:
         return torch.linalg.pinv(self.matrix).to(y)  # the rank is judged in the matrix's precision

@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsfp.linalg.vectors import add_scaled, norm
+from torchsfp.linalg.curvature import Curvature
+from torchsfp.linalg.vectors import add_scaled, norm, ratio
 from torchsfp.sets.base import Set
 
 
@@ -33,6 +34,12 @@ class Ball(NormBall):
         on_sphere = add_scaled(center, radius / norm(torch.where(outside, offset, 1.0)), offset)
         return torch.where(outside, on_sphere, y)
 
+    def binding_curvature(self, y: Tensor, residual: Tensor) -> Curvature:
+        offset = y - self.center.to(y)
+        length, distance = norm(offset).unsqueeze(-1), norm(residual).unsqueeze(-1)
+        across = ratio(distance, length).clamp(max=1)
+        return Curvature(across, spike=ratio(offset, length) * (1 - across).sqrt() * (distance > 0))
+
 
 class L1Ball(NormBall):
     """`{y : ‖y − center‖₁ ≤ radius}`."""
@@ -40,8 +47,13 @@ class L1Ball(NormBall):
     def project(self, y: Tensor) -> Tensor:
         center = self.center.to(y)
         size = (y - center).abs()
-        level = _level_for_total(size, self.radius.to(y))
-        return torch.where(level > 0, center + (y - center).sign() * (size - level).relu(), y)
+        radius = self.radius.to(y)
+        outside = (size.sum(-1) > radius).unsqueeze(-1)
+        return torch.where(outside, center + (y - center).sign() * on_simplex(size, radius), y)
+
+    def binding_curvature(self, y: Tensor, residual: Tensor) -> Curvature:
+        outside = (residual != 0).any(-1, keepdim=True).to(y.dtype)
+        return _face((self.project(y) - self.center.to(y)).sign()).scaled(outside)
 
 
 class Simplex(Set):
@@ -57,11 +69,21 @@ class Simplex(Set):
             raise ValueError("Simplex: total must not be negative")
 
     def project(self, y: Tensor) -> Tensor:
-        return (y - _level_for_total(y, self.total.to(y))).relu()
+        return on_simplex(y, self.total.to(y))
+
+    def binding_curvature(self, y: Tensor, residual: Tensor) -> Curvature:
+        return _face(self.project(y).sign())
 
 
-def _level_for_total(y: Tensor, total: Tensor) -> Tensor:
-    """The level above which the entries of `y` have a combined excess of `total`."""
+def on_simplex(y: Tensor, total: Tensor) -> Tensor:
+    """The excess of each entry over the level at which the excesses add up to `total`."""
+    # Measured from the largest entry, those that matter are no larger than the total.
+    y = y - y.detach().amax(-1, keepdim=True)
     counts = torch.arange(1, y.shape[-1] + 1, dtype=y.dtype, device=y.device)
     sums = y.sort(-1, descending=True).values.cumsum(-1)
-    return ((sums - total.unsqueeze(-1)) / counts).amax(-1, keepdim=True)
+    return (y - ((sums - total.unsqueeze(-1)) / counts).amax(-1, keepdim=True)).relu()
+
+
+def _face(signs: Tensor) -> Curvature:
+    """What binds on the face where some entries are zero and the others have a signed sum."""
+    return Curvature((signs == 0).to(signs.dtype), spike=ratio(signs, norm(signs).unsqueeze(-1)))

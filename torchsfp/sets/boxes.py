@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsfp.linalg.curvature import Curvature
 from torchsfp.sets.base import RowwiseSet
 
 
@@ -23,6 +24,10 @@ class Intervals(RowwiseSet):
     def slack_at(self, y: Tensor) -> Tensor:
         lower, upper = self.bounds_like(y)
         return torch.minimum(y - lower, upper - y)
+
+    def binding_curvature(self, y: Tensor, residual: Tensor) -> Curvature:
+        # A step lands on a bound, and rounding must not decide whether the row then binds.
+        return Curvature((self.slack_at(y) <= 100 * torch.finfo(y.dtype).eps * y.abs()).to(y.dtype))
 
 
 class Box(Intervals):
@@ -78,7 +83,12 @@ class Point(Intervals):
 
     def project(self, y: Tensor) -> Tensor:
         value = self.value.to(y)
+        if value.shape == y.shape:
+            return value
         return torch.broadcast_tensors(value, y)[0] if value.ndim else value.expand_as(y)
 
     def bounds_like(self, y: Tensor) -> tuple[Tensor, Tensor]:
         return self.value.to(y), self.value.to(y)
+
+    def binding_curvature(self, y: Tensor, residual: Tensor) -> Curvature:
+        return Curvature(y.new_ones(()))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsfp.basics.inputs import number, whole_number
+from torchsfp.linalg.curvature import Curvature
 from torchsfp.sets.base import RowwiseSet, Set
 from torchsfp.sets.boxes import clamp
 
@@ -79,6 +80,9 @@ class Sparsity(Set):
     def project(self, y: Tensor) -> Tensor:
         return _keep_largest(y, torch.zeros_like(y), y.abs(), min(self.k, y.shape[-1]))
 
+    def binding_curvature(self, y: Tensor, residual: Tensor) -> Curvature:
+        return Curvature((residual == y).to(y.dtype))
+
     def extra_repr(self) -> str:
         return f"k={self.k}"
 
@@ -93,6 +97,9 @@ class Complementarity(Set):
         u, v = y.chunk(2, -1)
         keep_u = u >= v
         return torch.cat([torch.where(keep_u, u, 0.0), torch.where(keep_u, 0.0, v)], -1).relu()
+
+    def binding_curvature(self, y: Tensor, residual: Tensor) -> Curvature:
+        return Curvature((residual == y).to(y.dtype))
 
     def check_fits(self, y: Tensor) -> None:
         if y.shape[-1] % 2:

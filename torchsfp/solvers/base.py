@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
 
 from torchsfp.problem.evaluation import Evaluation
@@ -28,9 +29,31 @@ class State:
     """Items that should go on even though they are feasible or make no progress."""
     stuck: Tensor | None = None
     """Items that cannot go on, for the solver's `stuck_reason`."""
+    settled: Tensor | None = None
+    """Items that further steps would not improve. Their iterate is the result."""
 
     def at(self, point: Evaluation) -> "State":
-        return State(point, self.memory, self.logs, self.busy, self.stuck)
+        return State(point, self.memory, self.logs, self.busy, self.stuck, self.settled)
+
+    def where(self, keep: Tensor, other: "State") -> "State":
+        """This state for the items that `keep` marks. The two memories hold like tensors."""
+
+        def chosen(mine: Any, theirs: Any) -> Any:
+            if mine is theirs or not (isinstance(mine, Tensor) or isinstance(theirs, Tensor)):
+                return mine
+            mine, theirs = (False if value is None else value for value in (mine, theirs))
+            axes = max(getattr(value, "ndim", 0) for value in (mine, theirs)) - keep.ndim
+            return torch.where(keep.reshape(keep.shape + (1,) * axes), mine, theirs)
+
+        return State(
+            self.point.where(keep, other.point),
+            {name: chosen(value, other.memory[name]) for name, value in self.memory.items()},
+            {
+                n: chosen(self.logs.get(n, 0.0), other.logs.get(n, 0.0))
+                for n in self.logs | other.logs
+            },
+            *(chosen(getattr(self, n), getattr(other, n)) for n in ("busy", "stuck", "settled")),
+        )
 
 
 class Solver:
@@ -39,6 +62,10 @@ class Solver:
     patience: ClassVar[int] = 10
     """After this many iterations without progress the loop gives up."""
     stuck_reason: ClassVar[str] = "the solver cannot go on"
+    lowers_objectives: ClassVar[bool] = False
+    """Whether it descends on `point.proximity` even when that includes an objective."""
+    needs_verdict: ClassVar[bool] = True
+    """Whether the end of progress is worth the test that tells `stationary` from `stalled`."""
 
     def init(self, point: Evaluation) -> State:
         """Check that the method suits `point.problem`, and make the first state."""
@@ -51,6 +78,10 @@ class Solver:
     def objective_at(self, point: Evaluation) -> Tensor | None:
         """The value of what the method lowers besides the proximity, if there is such a thing."""
         return None
+
+    def wrote(self, description: str) -> bool:
+        """Whether it can go on from a checkpoint of the solver with this `repr`."""
+        return description == repr(self)
 
     def __repr__(self) -> str:
         settings = (f"{name}={_describe(value)}" for name, value in vars(self).items())

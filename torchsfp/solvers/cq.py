@@ -8,7 +8,7 @@ from torchsfp.linalg.vectors import ratio
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.solvers.base import Solver, State
 from torchsfp.solvers.descent import backtrack
-from torchsfp.solvers.mm_models import Model
+from torchsfp.solvers.models.base import Model
 
 
 class CQ(Solver):

@@ -1,9 +1,12 @@
 """What the methods that descend on the proximity function share."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from torchsfp.linalg.vectors import add_scaled, dot, every, ratio
+from torchsfp.linalg.vectors import add_scaled, dot, every, norm, ratio
+from torchsfp.maps.jacobians import RecordedJacobian
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.sets.boxes import Box
 
@@ -11,42 +14,64 @@ _SUFFICIENT_DECREASE = 1e-4
 _MAX_TRIALS = 60
 
 
-def backtrack(point: Evaluation, direction: Tensor) -> tuple[Evaluation, Tensor]:
+def backtrack(
+    point: Evaluation, direction: Tensor, *, slack: Tensor | None = None, by_rows: bool = False
+) -> tuple[Evaluation, Tensor]:
     """Armijo's search along the projected path, from a step of 1. Returns the point and step.
 
-    A trial that leaves a map's or a divergence's domain is too long like any other. An item
-    that finds no decrease stays where it is, with a step of 0.
+    A trial that leaves a map's or a divergence's domain, or has no finite derivative, is too long
+    like any other. An item that finds no decrease stays where it is, with a step of 0. `slack` is
+    a rise that passes as rounding. `by_rows` takes the gradient from dense Jacobians, for a caller
+    that will need those anyway.
     """
     start, gradient, x = point.proximity, point.gradient, point.x
+    ceiling = start if slack is None else start + slack
     # A user's map is never called on NaN, whatever the direction.
     direction = direction.nan_to_num(0.0, 0.0, 0.0)
     step = torch.ones_like(start)
     trial = point.at(x + direction)
-    for _ in range(_MAX_TRIALS):
+    for trials in range(_MAX_TRIALS + 1):
         slope = dot(gradient, trial.x - x).clamp(max=0)
-        rise = trial.proximity - start
+        rise = trial.proximity - ceiling
         accepted = rise <= _SUFFICIENT_DECREASE * slope
+        if point.problem.is_curved and (accepted.ndim or accepted):
+            accepted &= _has_slope(trial, by_rows)
         if every(accepted):
             return trial, step
         promise = -step * dot(gradient, direction)
-        going = ~accepted & (promise > torch.finfo(x.dtype).eps * start)
-        if not going.any():
+        going = ~accepted & (promise > torch.finfo(x.dtype).eps * start.abs())
+        if trials == _MAX_TRIALS or not going.any():
             break
         # The least point of the parabola through what is known, within safe limits.
-        shrink = (slope / (2 * (slope - rise))).nan_to_num(0.5).clamp(0.1, 0.5)
-        step = torch.where(going, step * shrink, step)
+        shrink = (slope / (2 * (slope - rise))).nan_to_num(0.5).where(rise > slope, 0.5)
+        step = torch.where(going, step * shrink.clamp(0.1, 0.5), step)
         trial = point.at(add_scaled(x, step, direction))
-    slope = dot(gradient, trial.x - x).clamp(max=0)
-    accepted = trial.proximity - start <= _SUFFICIENT_DECREASE * slope
     return trial.where(accepted, point), step * accepted
 
 
-def polyak_step(point: Evaluation) -> Tensor:
-    """`2 f / ‖∇f‖²`: the gradient step that would end a lone half-space's violation."""
-    return ratio(2 * point.proximity, dot(point.gradient, point.gradient))
+def _has_slope(point: Evaluation, by_rows: bool) -> Tensor:
+    """Whether the gradient is finite, or is not needed since the point is a solution."""
+    for _, jacobian in point.linearized if by_rows else ():
+        if isinstance(jacobian, RecordedJacobian):
+            jacobian.dense()
+    finite = point.gradient.sum(-1).abs() < math.inf
+    return finite if point.problem.objective or every(finite) else finite | (point.proximity == 0)
 
 
-def free_entries(point: Evaluation, step: Tensor | float) -> Tensor | None:
+def first_step(point: Evaluation) -> Tensor:
+    """`2 f / ‖∇f‖²`: the gradient step that would end a lone half-space's violation.
+
+    An objective's value tells nothing, so then the step is half the length of `x`.
+    """
+    if point.problem.objective is None:
+        return ratio(2 * point.proximity, dot(point.gradient, point.gradient))
+    length = norm(point.x)
+    return ratio(length.where(length > 0, 1.0) / 2, norm(point.gradient))
+
+
+def free_entries(
+    point: Evaluation, step: Tensor | float, slope: Tensor | None = None
+) -> Tensor | None:
     """Which entries a gradient step would leave inside the domain's bounds; None for no box.
 
     The others follow the gradient on to their bound. Newton-like directions would jam against it.
@@ -54,7 +79,7 @@ def free_entries(point: Evaluation, step: Tensor | float) -> Tensor | None:
     domain = point.problem.domain
     if not isinstance(domain, Box):
         return None
-    x, gradient = point.x, point.gradient
+    x, gradient = point.x, point.gradient if slope is None else slope
     reached = add_scaled(x, -step, gradient)
     blocked = []
     if domain.lower is not None:

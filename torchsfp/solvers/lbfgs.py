@@ -7,7 +7,7 @@ from torchsfp.basics.inputs import whole_number
 from torchsfp.linalg.vectors import dot, every, ratio
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.solvers.base import Solver, State
-from torchsfp.solvers.descent import backtrack, free_entries, has_curved_domain, polyak_step
+from torchsfp.solvers.descent import backtrack, first_step, free_entries, has_curved_domain
 
 
 class LBFGS(Solver):
@@ -17,6 +17,7 @@ class LBFGS(Solver):
     """
 
     patience = 5
+    lowers_objectives = True
 
     def __init__(self, memory: int = 10) -> None:
         self.memory = whole_number(memory, "LBFGS: memory", least=1)
@@ -33,7 +34,7 @@ class LBFGS(Solver):
             # After negative curvature or a failed search, start afresh with a step that needs no
             # choice of units.
             pairs = torch.where(known[..., None, None], pairs, 0.0)
-            scale = torch.where(known, scale, polyak_step(point))
+            scale = torch.where(known, scale, first_step(point))
         free = free_entries(point, scale)
         moved, step_size = backtrack(point, _direction(point.gradient, pairs, scale, free))
 

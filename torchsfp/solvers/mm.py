@@ -4,15 +4,13 @@ import torch
 from torch import Tensor
 
 from torchsfp.basics.inputs import one_of
-from torchsfp.linalg.norms import largest_eigenvalue
-from torchsfp.linalg.threads import on_host
-from torchsfp.linalg.vectors import add_scaled, dot, norm, ratio
+from torchsfp.linalg.vectors import dot, ratio
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.solvers.base import Solver, State
 from torchsfp.solvers.descent import backtrack, free_entries, has_curved_domain
-from torchsfp.solvers.mm_models import MODELS, Model, choose, is_constant
-
-_PROJECTED_STEPS = 60
+from torchsfp.solvers.models.base import Model
+from torchsfp.solvers.models.choice import MODELS, choose, is_constant
+from torchsfp.solvers.models.domain import least_in_domain
 
 
 class MM(Solver):
@@ -54,7 +52,7 @@ def _adapted(damping: Tensor, step_size: Tensor) -> Tensor:
 
 def _direction(model: Model, point: Evaluation, damping: Tensor | None) -> Tensor:
     if has_curved_domain(point):
-        return _least_in_domain(model, point) - point.x
+        return least_in_domain(model, point) - point.x
     free = free_entries(point, 0.0)
     if free is None:
         return -model.solve(point, None, damping)
@@ -64,36 +62,3 @@ def _direction(model: Model, point: Evaluation, damping: Tensor | None) -> Tenso
     assert free is not None
     downhill = point.gradient * cauchy_step.unsqueeze(-1)
     return -torch.where(free, model.solve(point, free, damping), downhill)
-
-
-def _least_in_domain(model: Model, point: Evaluation) -> Tensor:
-    """Lower the model by accelerated projected gradient steps, which evaluate no map."""
-    start, gradient = point.x, point.gradient
-
-    def safe_step() -> Tensor:
-        return ratio(
-            torch.ones_like(point.proximity), 1.05 * largest_eigenvalue(model.times, start)
-        )
-
-    step = point.problem.remember("MM: step", safe_step) if is_constant(point) else safe_step()
-    going, rounding = step > 0, 10 * torch.finfo(start.dtype).eps * norm(start)
-    x, bend, value = start, torch.zeros_like(start), torch.zeros_like(step)
-    ahead, bend_ahead, run = x, bend, torch.zeros_like(step)
-    for _ in range(_PROJECTED_STEPS):
-        trial = point.problem.into_domain(add_scaled(ahead, -step, gradient + bend_ahead))
-        trial_bend = model.times(trial - start)
-        trial_value = dot(gradient + trial_bend / 2, trial - start)
-        # A rise restarts the momentum, which also keeps a non-convex domain safe.
-        falls = going & (trial_value <= value)
-        settled = norm(trial - ahead) <= 1e-3 * norm(trial - start) + rounding
-        going = going & torch.where(falls, ~settled, run > 0)
-        trial = trial.where(falls.unsqueeze(-1), x)
-        trial_bend = trial_bend.where(falls.unsqueeze(-1), bend)
-        run = (run + 1) * falls
-        momentum = run / (run + 3)
-        ahead = add_scaled(trial, momentum, trial - x)
-        bend_ahead = add_scaled(trial_bend, momentum, trial_bend - bend)
-        x, bend, value = trial, trial_bend, trial_value.where(falls, value)
-        if on_host(x) and not going.any():
-            break
-    return x

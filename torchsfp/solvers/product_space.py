@@ -9,7 +9,9 @@ from torchsfp.problem.binding import BoundProblem, Term
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.sets.boxes import Point
 from torchsfp.solvers.base import Solver, State
-from torchsfp.solvers.mm_models import MODELS, Iterative, Model, choose
+from torchsfp.solvers.models.base import Model
+from torchsfp.solvers.models.choice import MODELS, choose
+from torchsfp.solvers.models.iterative import Iterative
 from torchsfp.solvers.operators import step_towards
 
 

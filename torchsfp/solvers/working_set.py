@@ -35,7 +35,7 @@ class WorkingSet(Wrapper):
 
     def init(self, point: Evaluation) -> State:
         if point.x.ndim == 2:
-            return State(point, {"items": [self.init(item) for item in _items(point)]})
+            return State(point, {"items": [self.init(item) for item in point.items()]})
         rows = _grown(point, _no_rows(point))
         inner = self.solver.init(_restricted(point, rows))
         return State(point, {"rows": rows, "inner": inner}, inner.logs, inner.busy)
@@ -59,7 +59,7 @@ class WorkingSet(Wrapper):
 
     def _step_each(self, state: State) -> State:
         """Each item of a batch has rows of its own, so the items take turns."""
-        pairs = zip(state.memory["items"], _items(state.point), strict=True)
+        pairs = zip(state.memory["items"], state.point.items(), strict=True)
         items = [self.step(item.at(point)) for item, point in pairs]
         x = torch.stack([item.point.x for item in items])
 
@@ -73,12 +73,6 @@ class WorkingSet(Wrapper):
             None if items[0].busy is None else gathered([item.busy for item in items]),
             None if items[0].stuck is None else gathered([item.stuck for item in items]),
         )
-
-
-def _items(point: Evaluation) -> list[Evaluation]:
-    problem = point.problem
-    problems = problem.remember("items", lambda: [problem.items(k) for k in range(len(point.x))])
-    return [Evaluation(*item) for item in zip(problems, point.x, strict=True)]
 
 
 def _no_rows(point: Evaluation) -> Rows:

@@ -23,6 +23,8 @@ class Watched(Wrapper):
     `settings` goes into checkpoints too, so that those of another plan are refused.
     """
 
+    needs_verdict = False
+
     def __init__(
         self,
         solver: Solver,
