@@ -89,5 +89,12 @@ def assert_same_case(case, other):
         np.testing.assert_array_equal(rows, other.structures[name])
     for name in ("beam", "beamlet_position_mm", "grid_shape", "voxel_size_mm"):
         np.testing.assert_array_equal(getattr(case, name), getattr(other, name))
-    for name in ("beam_angles", "fractions", "dose_label", "stored_goals", "notes"):
+    for name in (
+        "beam_angles",
+        "fractions",
+        "dose_label",
+        "stored_goals",
+        "stored_problem",
+        "notes",
+    ):
         assert getattr(case, name) == getattr(other, name)

@@ -9,8 +9,9 @@ from tests.radiotherapy.formats.support import assert_same_case, cell, damaged_c
 from torchsfp.radiotherapy.formats import load_case, load_weights, save_case
 from torchsfp.radiotherapy.formats.mat.values import Opaque
 from torchsfp.radiotherapy.formats.matrad.cst import Structure
+from torchsfp.radiotherapy.formats.matrad.dose_scale import DoseScale
 from torchsfp.radiotherapy.formats.matrad.grids import Grid, resample
-from torchsfp.radiotherapy.formats.matrad.objectives import stored_goals
+from torchsfp.radiotherapy.formats.matrad.objectives import read_entries
 
 NY, NX, NZ = 4, 3, 2
 # Cubes are laid out as MATLAB's: (y, x, z).
@@ -211,7 +212,8 @@ def test_unusable_entries_are_named(load, stored, cause):
 def test_an_object_gets_no_default_parameters():
     structure = Structure("A", "OAR", np.arange(2), 1, [Opaque("matRad_MeanDose")])
     notes = []
-    assert stored_goals([structure], {"A": structure.voxels}, "", notes) == []
+    scale = DoseScale(1, None, "dose", "")
+    assert read_entries([structure], {"A": structure.voxels}, scale, notes) == ([], None)
     assert "struct(obj)" in notes[0]
 
 

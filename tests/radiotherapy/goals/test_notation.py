@@ -24,6 +24,10 @@ SPELLINGS = {
     "z:ring <5mm>: Min > 1 Gy": [],
     "PTV: gEUD(a=-10) >= 50 Gy": ["PTV: EUD(−10) >= 50 Gy", "PTV: geud a = -10 [Gy] >= 50"],
     "minimize BODY - PTV: Mean": ["Minimise BODY - PTV Dmean", "BODY - PTV: minimize mean"],
+    "maximize PTV: D95%": ["MAXIMISE PTV d95", "PTV: maximize D95%[Gy]"],
+    "maximize PTV - 3 mm: V95%": ["PTV - 3 mm: maximise v95 % [%]"],
+    "minimize (L | R) & Skin: CV20Gy[cc]": ["minimize (L | R) & Skin cv20gy (ml)"],
+    "(PTV + 2 cm) - PTV: Max < 80%": ["(PTV + 2 cm) - PTV Dmax < 80 %"],
 }
 
 
@@ -82,7 +86,12 @@ def test_a_structures_own_prescription_comes_first():
         ("PTV: Min > 1 Gy; Core: Max < 1 Gy", "one goal a line"),
         ("PTV Min > 1 Gy Core Max < 1 Gy", "one goal a line"),
         ("PTV: Min > 1 Gy, priority 0", "whole number from 1"),
-        ("minimize Core: D5%", "only Mean, Max and gEUD"),
+        ("minimize Core: V20", "ambiguous"),
+        ("maximize PTV: D101%", "above 100%"),
+        ("maximize PTV: V95%", "needs a prescription"),
+        ("maximize PTV: V50Gy[Gy]", "not in Gy"),
+        ("maximize PTV: D95%[cc]", "not in cc"),
+        ("maximize PTV: Min, priority 1", "no priority"),
         ("minimize Core: Mean < 5 Gy", "no limit"),
         ("Prescription: 50", "needs a unit"),
         ("Prescription: 0 Gy", "above 0"),

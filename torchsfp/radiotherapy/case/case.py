@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from torchsfp.radiotherapy.case.compact import check_indices, compact, locate
-from torchsfp.radiotherapy.case.regions import region_voxels
+from torchsfp.radiotherapy.case.expressions import region_voxels
 
 Beams = Iterable[int | str] | int | str
 
@@ -32,11 +32,15 @@ class Case:
         dose_label: What kind of dose the product is, in a few words.
         stored_goals: Goals and objectives that came with the case, which only keeps them.
         notes: Sentences about how the case was read, for the user to see.
+        stored_problem: The weighted objective and the constraints that came with the case, as
+            the matRad reader gives them. The case only keeps it.
 
     Attributes:
         columns: Where each column lies in the case that the beams were selected from.
         original_column_count: The number of columns of that case.
     """
+
+    stored_problem: Any = None  # older pickles lack it
 
     def __init__(
         self,
@@ -52,6 +56,7 @@ class Case:
         dose_label: str = "dose",
         stored_goals: Iterable[Any] = (),
         notes: Iterable[str] = (),
+        stored_problem: Any = None,
     ) -> None:
         self._compact = compact(matrix)
         height, width = self.shape
@@ -71,6 +76,7 @@ class Case:
         self.fractions = None if fractions is None else _fraction_count(fractions)
         self.dose_label = dose_label
         self.stored_goals = tuple(stored_goals)
+        self.stored_problem = stored_problem
         self.notes = tuple(notes)
         self.columns = np.arange(width)
         self.original_column_count = width
@@ -115,8 +121,8 @@ class Case:
         return locate(self.voxels, indices)
 
     def region(self, expression: str) -> np.ndarray:
-        """The grid indices of a structure, or of a set difference such as `BODY - PTV`."""
-        return region_voxels(self.structures, expression)
+        """The grid indices of a structure, or of an expression such as `BODY - (PTV + 5 mm)`."""
+        return region_voxels(self.structures, expression, self.grid_shape, self.voxel_size_mm)
 
     def beam_columns(self, beams: Beams) -> np.ndarray:
         """The columns of the beams with these labels, ascending."""

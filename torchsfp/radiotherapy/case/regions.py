@@ -1,12 +1,10 @@
-"""Find structures by the names that people type, and subtract one from another."""
+"""Find structures by the names that people type."""
 
 import contextlib
 import difflib
 import re
 import unicodedata
-from collections.abc import Collection, Mapping
-
-import numpy as np
+from collections.abc import Collection
 
 # Word processors turn a spaced hyphen into a dash.
 _MINUS = re.compile(r"\s+[-–—−]\s+")
@@ -14,21 +12,6 @@ _NAMES_LISTED = 12
 _WINDOWS_1252 = {byte: bytes([byte]).decode("cp1252", "ignore") or byte for byte in range(128, 160)}
 _CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp850", "mac_roman"]
 _CODE_PAGES += ["cp932", "gbk", "cp949", "cp950", "utf-8"]
-
-
-def region_voxels(structures: Mapping[str, np.ndarray], expression: str) -> np.ndarray:
-    """The voxels of a structure, or of `A - B - ...`. The longest matching name wins."""
-    first, *subtracted = _names_in(expression, structures)
-    voxels = structures[first]
-    for name in subtracted:
-        voxels = voxels[~np.isin(voxels, structures[name], assume_unique=True)]
-    return voxels
-
-
-def readable(expression: str, names: Collection[str]) -> str:
-    """The expression as typed, or in the case's own spelling if a code page has garbled it."""
-    spelt = " - ".join(_names_in(expression, names))
-    return expression if fold(spelt) == fold(expression) else spelt
 
 
 def terms(expression: str) -> list[str]:
@@ -58,23 +41,8 @@ def distinct_names(names: list[str]) -> list[str]:
     return distinct
 
 
-def _names_in(expression: str, names: Collection[str]) -> list[str]:
-    if expression in names:
-        return [expression]
-    found, rest = [], terms(expression)
-    while rest:
-        for length in range(len(rest), 0, -1):
-            name = _match(" - ".join(rest[:length]), names)
-            if name is not None:
-                break
-        else:
-            raise ValueError(_explain_unknown(rest[0], names))
-        found.append(name)
-        rest = rest[length:]
-    return found
-
-
-def _match(typed: str, names: Collection[str]) -> str | None:
+def find_name(typed: str, names: Collection[str]) -> str | None:
+    """The structure that is meant, if any. A name that fits several is refused."""
     if typed in names:
         return typed
     folded = fold(typed)
@@ -98,7 +66,7 @@ def _legacy_spellings(name: str) -> set[str]:
     return spellings
 
 
-def _explain_unknown(typed: str, names: Collection[str]) -> str:
+def explain_unknown(typed: str, names: Collection[str]) -> str:
     by_fold = {fold(name): name for name in names}
     pieces = [fold(piece) for piece in typed.split("-")]
     if all(piece in by_fold for piece in pieces):

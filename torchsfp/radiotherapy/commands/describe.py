@@ -8,18 +8,28 @@ from torchsfp.radiotherapy.report.terminal import printable, table
 
 
 def describe(case: Case) -> str:
-    """The case's matrix, grid, structures, beams, stored goals and notes."""
+    """The case's matrix, grid, structures, beams, stored goals and problem, and notes."""
     sections = {
         "Case": table(_overview(case), numeric=False),
         "Structures": table(_structures(case)),
         "Beams": table(_beams(case)),
         "Stored goals": format_goals(case.stored_goals).splitlines(),
+        **_stored_problem(case),
         "Notes": list(case.notes),
     }
     return "\n\n".join(
         "\n".join([title, *(f"  {printable(line)}" for line in lines or ["none"])])
         for title, lines in sections.items()
     )
+
+
+def _stored_problem(case: Case) -> dict[str, list[str]]:
+    if (problem := case.stored_problem) is None:
+        return {}
+    return {
+        "Stored objective, the sum of": [term.text for term in problem.penalties],
+        "Stored constraints": format_goals(problem.constraints).splitlines(),
+    }
 
 
 def _overview(case: Case) -> list[list[str]]:

@@ -11,8 +11,9 @@ from torchsfp.radiotherapy.formats.goal_table import heading_count, states_a_goa
 from torchsfp.radiotherapy.formats.npy import ZIP_MAGIC
 from torchsfp.radiotherapy.formats.text import DELIMITERS, read_text, split_rows
 from torchsfp.radiotherapy.formats.xlsx import read_sheets
-from torchsfp.radiotherapy.goals.goal import Goal, Objective
+from torchsfp.radiotherapy.goals.goal import Goal
 from torchsfp.radiotherapy.goals.notation import numbered_lines, parse_lines, statement_in
+from torchsfp.radiotherapy.goals.objective import Objective
 
 _OLD_EXCEL_MAGIC = b"\xd0\xcf\x11\xe0"
 

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterator
 
 from torchsfp.radiotherapy.formats.text import Row, plain_number
-from torchsfp.radiotherapy.goals.goal import goal_error
+from torchsfp.radiotherapy.goals.errors import goal_error
 from torchsfp.radiotherapy.goals.notation import statement_in
 
 # What each heading means, in the order in which the cells make a line.
@@ -23,7 +23,9 @@ _HEADINGS = {
 _NUMERIC = ("limit", "prescription")
 _ROWS_SEARCHED = 200
 _HEADING = re.compile(r"(?P<name>.*?)\.?:? ?(?:[(\[](?P<unit>c?gy|cc|%)[)\]])?", re.IGNORECASE)
-_STATES_A_GOAL = re.compile(r"[<>≤≥≦≧⩽⩾]|\bminimi[sz]e\b|\b(?:prescription|rx)\W+\d", re.IGNORECASE)
+_STATES_A_GOAL = re.compile(
+    r"[<>≤≥≦≧⩽⩾]|\b(?:min|max)imi[sz]e\b|\b(?:prescription|rx)\W+\d", re.IGNORECASE
+)
 
 
 def heading_count(rows: list[Row]) -> int:

@@ -1,8 +1,6 @@
 """The project's own case file: an `.npz` that `scipy.sparse.load_npz` opens too."""
 
 import os
-from collections.abc import Iterable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +9,14 @@ import numpy as np
 from torchsfp.basics.files import replaced_atomically
 from torchsfp.radiotherapy.case import compact
 from torchsfp.radiotherapy.case.case import Case, whole_numbers
-from torchsfp.radiotherapy.case.regions import fold
 from torchsfp.radiotherapy.case.size_limits import MAX_ENTRIES, check_size
 from torchsfp.radiotherapy.formats.npy import Archive
-from torchsfp.radiotherapy.goals.goal import Goal, Objective
-from torchsfp.radiotherapy.goals.notation import format_goals, parse_goals
+from torchsfp.radiotherapy.formats.stored_text import goals_as_text, penalties_as_text, read_problem
+from torchsfp.radiotherapy.goals.notation import parse_goals
 
 _STRUCTURES = "structures/"
 _OPTIONAL_ARRAYS = ("grid_shape", "voxel_size_mm", "beam", "beamlet_position_mm", "fractions")
+_PROBLEM_ARRAYS = ("stored_constraints", "stored_penalties")
 _POINTERS_AT_ONCE = 1 << 20
 
 
@@ -54,8 +52,11 @@ def save_case(case: Case, path: str | os.PathLike[str], *, compress: bool = Fals
         "indptr": matrix.indptr,
         "dose_label": case.dose_label,
         "notes": np.array(notes, dtype=str),
-        "stored_goals": _goals_as_text(case),
+        "stored_goals": goals_as_text(case.stored_goals, case.structures),
     }
+    if (problem := case.stored_problem) is not None:
+        arrays["stored_constraints"] = goals_as_text(problem.constraints, case.structures)
+        arrays["stored_penalties"] = penalties_as_text(problem.penalties)
     for name in _OPTIONAL_ARRAYS:
         if getattr(case, name) is not None:
             arrays[name] = getattr(case, name)
@@ -69,17 +70,6 @@ def save_case(case: Case, path: str | os.PathLike[str], *, compress: bool = Fals
         (np.savez_compressed if compress else np.savez)(file, **arrays)
 
 
-def _goals_as_text(case: Case) -> str:
-    text = format_goals(case.stored_goals)
-    if _comparable(parse_goals(text)) != _comparable(case.stored_goals):
-        raise ValueError("the stored goals cannot be saved: as text they would read differently")
-    return text
-
-
-def _comparable(goals: Iterable[Goal | Objective]) -> list[Goal | Objective]:
-    return [replace(goal, region=fold(goal.region)) for goal in goals]
-
-
 def _read_details(archive: Archive) -> dict[str, Any]:
     details: dict[str, Any] = {name: archive[name] for name in _OPTIONAL_ARRAYS if name in archive}
     if "dose_label" in archive:
@@ -88,6 +78,9 @@ def _read_details(archive: Archive) -> dict[str, Any]:
         details["notes"] = archive["notes"].astype(str).ravel().tolist()
     if "stored_goals" in archive:
         details["stored_goals"] = parse_goals(_read_text(archive, "stored_goals"))
+    if any(name in archive for name in _PROBLEM_ARRAYS):
+        texts = (_read_text(archive, name) if name in archive else "" for name in _PROBLEM_ARRAYS)
+        details["stored_problem"] = read_problem(*texts)
     if "beam_angles" in archive:
         beams = dict.fromkeys(archive["beam"].ravel().tolist())
         angles = archive["beam_angles"].astype(float)

@@ -1,21 +1,15 @@
 """Read goals in the Mayo / AAPM TG-263 notation, as people type it."""
 
-import math
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from decimal import Decimal
 
-from torchsfp.radiotherapy.case.regions import fold, terms
-from torchsfp.radiotherapy.goals.goal import (
-    DOSE_AT_VOLUME,
-    VOLUME_AT_DOSE,
-    Goal,
-    GoalError,
-    Objective,
-    Quantity,
-    goal_error,
-)
+from torchsfp.radiotherapy.goals.errors import GoalError, goal_error
+from torchsfp.radiotherapy.goals.goal import Goal
+from torchsfp.radiotherapy.goals.metrics import DOSE_AT_VOLUME, VOLUME_AT_DOSE, Quantity
+from torchsfp.radiotherapy.goals.objective import Objective
+from torchsfp.radiotherapy.goals.prescriptions import Prescription, prescribe
 
 _MAX_LINE_LENGTH = 500
 _DOSE_UNITS, _VOLUME_UNITS = ("Gy", "cGy", "%"), ("%", "cc")
@@ -46,18 +40,10 @@ _COMPARISON = re.compile(
 _QUANTITY = re.compile(rf"(?P<number>{_NUMBER}) ?(?P<unit>{_UNIT})?", _FLAGS)
 _EARLIER_GOAL = re.compile(rf"(?:^|[: ]){_METRIC} ?=?[<>≤≥≦≧⩽⩾]", _FLAGS)
 _PRIORITY = re.compile(r" ?[,;]? ?[(\[]? ?\bpriority ?[:=]? ?(?P<level>[^ )\]]*) ?[)\]]?$", _FLAGS)
-_MINIMIZE = re.compile(r"(?:^|(?<=:) ?)minimi[sz]e ", _FLAGS)
+_DIRECTION = re.compile(r"(?:^|(?<=:) ?)(?P<end>min|max)imi[sz]e ", _FLAGS)
 _PRESCRIPTION = re.compile(
     r"(?:(?P<region>.*?) ?: ?)?(?:prescription|rx) ?[:=]? ?(?P<dose>[-\d.,][^:<>≤≥]*)", _FLAGS
 )
-
-
-@dataclass(frozen=True)
-class _Prescription:
-    region: str  # empty for the whole file
-    gray: Decimal
-    source: str
-    text: str
 
 
 def parse_goals(text: str, *, prescription: float | None = None) -> list[Goal | Objective]:
@@ -86,17 +72,16 @@ def parse_lines(
                 statements.append(_read_statement(text, source))
             except GoalError as error:
                 raise goal_error(source, text, str(error)) from None
-    goals = [each for each in statements if not isinstance(each, _Prescription)]
-    stated = [each for each in statements if isinstance(each, _Prescription)]
-    prescriptions = _prescriptions_by_region(stated, prescription, goals)
-    return [_prescribe(goal, prescriptions) for goal in goals]
+    goals = [each for each in statements if not isinstance(each, Prescription)]
+    stated = [each for each in statements if isinstance(each, Prescription)]
+    return prescribe(goals, stated, prescription)
 
 
 def format_goals(goals: Iterable[Goal | Objective]) -> str:
     """The text that `parse_goals` reads as these goals."""
     lines = []
     for goal in goals:
-        if isinstance(goal, Goal) and goal.prescription is not None:
+        if goal.prescription is not None:
             lines.append(f"{goal.region}: Prescription = {goal.prescription:f} Gy")
         priority = goal.priority if isinstance(goal, Goal) else None
         lines.append(goal.text if priority is None else f"{goal.text}, priority {priority}")
@@ -112,7 +97,7 @@ def statement_in(line: str) -> str:
     return line if comment is None else line[: comment.start()].rstrip()
 
 
-def _read_statement(text: str, source: str) -> Goal | Objective | _Prescription:
+def _read_statement(text: str, source: str) -> Goal | Objective | Prescription:
     if len(text) > _MAX_LINE_LENGTH:
         raise GoalError(f"the line is longer than {_MAX_LINE_LENGTH} characters")
     if match := _PRESCRIPTION.fullmatch(text):
@@ -120,16 +105,26 @@ def _read_statement(text: str, source: str) -> Goal | Objective | _Prescription:
         if dose.number == 0:
             raise GoalError("the prescription must be above 0")
         gray = dose.number.scaleb(-2) if dose.unit == "cGy" else dose.number
-        return _Prescription(match["region"] or "", gray, source, text)
+        return Prescription(match["region"] or "", gray, source, text)
     text, priority = _split_priority(text)
-    if not _MINIMIZE.search(text):
+    direction = _DIRECTION.search(text)
+    if direction is None:
         return replace(_read_goal(text), priority=priority, source=source)
     if priority is not None or _COMPARISON.fullmatch(text):
         raise GoalError("an objective takes no limit and no priority")
-    subject = _read_subject(_MINIMIZE.sub("", text, count=1))
-    if _metric(subject) not in ("Mean", "Max", "gEUD"):
-        raise GoalError("only Mean, Max and gEUD can be minimized")
-    return Objective(subject["region"], _metric(subject), _exponent(subject), source)
+    objective = _read_objective(_DIRECTION.sub("", text, count=1))
+    return replace(objective, maximize=direction["end"].lower() == "max", source=source)
+
+
+def _read_objective(text: str) -> Objective:
+    subject = _read_subject(text)
+    metric, at = _metric(subject), _read_argument(subject)
+    unit, units = _UNITS.get((subject["output_unit"] or "").lower()), _units_of(metric)
+    if unit is not None and unit not in units:
+        raise GoalError(f"{metric} must be in {' or '.join(units)}, not in {unit}")
+    if metric in DOSE_AT_VOLUME:
+        _check_volume(at)
+    return Objective(subject["region"], metric, _exponent(subject), at=at, in_cc=unit == "cc")
 
 
 def _split_priority(text: str) -> tuple[str, int | None]:
@@ -149,23 +144,38 @@ def _read_goal(text: str) -> Goal:
             raise GoalError("no <, <=, >= or > found; ≤ and ≥ survive only in a Unicode file")
         raise GoalError("no <, <=, >= or > found; a goal reads like 'PTV: D95% >= 50 Gy'")
     subject = _read_subject(comparison["subject"])
-    metric, at = _metric(subject), None
-    if metric in DOSE_AT_VOLUME:
-        volume = subject["at"] + (subject["at_unit"] or "%")
-        at = _read_quantity(volume, None, _VOLUME_UNITS, f"the volume of {metric}")
-    elif metric in VOLUME_AT_DOSE:
-        if subject["at_unit"] is None:
-            bare = metric + subject["at"]
-            raise GoalError(f"{bare} is ambiguous without a unit; write {bare}Gy or {bare}%")
-        dose = subject["at"] + subject["at_unit"]
-        at = _read_quantity(dose, None, _DOSE_UNITS, f"the dose of {metric}")
-    units = _VOLUME_UNITS if metric in VOLUME_AT_DOSE else _DOSE_UNITS
-    limit = _read_quantity(comparison["limit"], subject["output_unit"], units, "the limit")
+    metric, at = _metric(subject), _read_argument(subject)
+    limit = _read_quantity(
+        comparison["limit"], subject["output_unit"], _units_of(metric), "the limit"
+    )
     sign = _SIGNS[comparison["sign"].replace(" ", "")]
     goal = Goal(subject["region"], metric, sign, limit, at, _exponent(subject))
-    if goal.volume is not None and goal.volume.unit == "%" and goal.volume.number > 100:
-        raise GoalError("a volume cannot be above 100%")
+    _check_volume(goal.volume)
     return goal
+
+
+def _read_argument(subject: re.Match[str]) -> Quantity | None:
+    """The volume of `D` and `DC`, or the dose of `V` and `CV`."""
+    metric = _metric(subject)
+    if metric in DOSE_AT_VOLUME:
+        volume = subject["at"] + (subject["at_unit"] or "%")
+        return _read_quantity(volume, None, _VOLUME_UNITS, f"the volume of {metric}")
+    if metric not in VOLUME_AT_DOSE:
+        return None
+    if subject["at_unit"] is None:
+        bare = metric + subject["at"]
+        raise GoalError(f"{bare} is ambiguous without a unit; write {bare}Gy or {bare}%")
+    dose = subject["at"] + subject["at_unit"]
+    return _read_quantity(dose, None, _DOSE_UNITS, f"the dose of {metric}")
+
+
+def _units_of(metric: str) -> tuple[str, ...]:
+    return _VOLUME_UNITS if metric in VOLUME_AT_DOSE else _DOSE_UNITS
+
+
+def _check_volume(volume: Quantity | None) -> None:
+    if volume is not None and volume.unit == "%" and volume.number > 100:
+        raise GoalError("a volume cannot be above 100%")
 
 
 def _read_subject(text: str) -> re.Match[str]:
@@ -227,38 +237,3 @@ def _read_number(typed: str) -> Decimal:
     if number != 0 and not -9 <= number.adjusted() <= 9:
         raise GoalError(f"the number {typed[:40]} is out of range")
     return number
-
-
-def _prescriptions_by_region(
-    stated: list[_Prescription], given: float | None, goals: list[Goal | Objective]
-) -> dict[str, Decimal]:
-    prescriptions = {}
-    if given is not None:
-        if isinstance(given, str) or not 0 < given < math.inf:
-            raise GoalError(f"the prescription must be a dose in Gy above 0, not {given!r}")
-        prescriptions[""] = Decimal(repr(float(given)))
-    in_use = {key for goal in goals for key in _prescription_keys(goal)}
-    for each in stated:
-        key = fold(each.region)
-        if (earlier := prescriptions.setdefault(key, each.gray)) != each.gray:
-            cause = f"the prescription is already given as {earlier:f} Gy"
-            raise goal_error(each.source, each.text, cause)
-        if key and key not in in_use:  # a misspelt name would leave the wrong dose in force
-            raise goal_error(each.source, each.text, f"no goal is about {each.region!r}")
-    return prescriptions
-
-
-def _prescription_keys(goal: Goal | Objective) -> list[str]:
-    """Whose prescription applies, best first: `A - B`'s, then `A`'s, then the file's."""
-    names = terms(goal.region)
-    return [fold(" - ".join(names[:length])) for length in range(len(names), -1, -1)]
-
-
-def _prescribe(goal: Goal | Objective, prescriptions: dict[str, Decimal]) -> Goal | Objective:
-    if isinstance(goal, Objective) or goal.dose.unit != "%":
-        return goal
-    for key in _prescription_keys(goal):
-        if key in prescriptions:
-            return replace(goal, prescription=prescriptions[key])
-    cause = "a dose in % needs a prescription; add a line such as 'Prescription: 50 Gy'"
-    raise goal_error(goal.source, goal.text, cause)

@@ -9,8 +9,10 @@ import torch
 from torchsfp.basics.inputs import as_real
 from torchsfp.radiotherapy.case.case import Case
 from torchsfp.radiotherapy.case.influence import Influence
-from torchsfp.radiotherapy.goals.goal import Goal, Objective, ResolvedGoal, ResolvedObjective
+from torchsfp.radiotherapy.goals.goal import Goal, ResolvedGoal
 from torchsfp.radiotherapy.goals.notation import parse_goals
+from torchsfp.radiotherapy.goals.objective import Objective, ResolvedObjective
+from torchsfp.radiotherapy.goals.penalties import ResolvedPenalty, StoredProblem
 from torchsfp.radiotherapy.outcome.outcome import Outcome
 
 Goals = Iterable[Goal | Objective] | str | None
@@ -40,6 +42,15 @@ def resolve(
     if not criteria:
         raise ValueError("there are no goals; an objective needs at least one goal beside it")
     return criteria, tuple(goal.resolve(case) for goal in listed if isinstance(goal, Objective))
+
+
+def resolve_stored(case: Case) -> tuple[tuple[ResolvedGoal, ...], tuple[ResolvedPenalty, ...]]:
+    """The constraints and the penalty terms of the case's stored problem; none if it has none."""
+    problem: StoredProblem = case.stored_problem or StoredProblem()
+    return (
+        tuple(goal.resolve(case) for goal in problem.constraints),
+        tuple(term.resolve(case) for term in problem.penalties),
+    )
 
 
 def checked_weights(weights: Any, case: Case, what: str) -> np.ndarray:

@@ -1,7 +1,7 @@
-"""Restate the objectives and constraints in `cst` as goals.
+"""Restate the objectives and constraints in `cst`, as goals and as matRad's own problem.
 
 A constraint becomes the goals that hold exactly when it does, and an objective the goals that
-hold exactly when its cost is zero.
+hold exactly when its cost is zero. The problem has the same constraints, and the costs themselves.
 """
 
 import math
@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from torchsfp.radiotherapy.case.regions import distinct_names, region_voxels
+from torchsfp.radiotherapy.case.expressions import region_voxels
+from torchsfp.radiotherapy.case.regions import distinct_names
 from torchsfp.radiotherapy.formats.mat.values import (
     Opaque,
     elements,
@@ -21,8 +22,12 @@ from torchsfp.radiotherapy.formats.mat.values import (
     text,
 )
 from torchsfp.radiotherapy.formats.matrad.cst import Structure, trimmed_by
-from torchsfp.radiotherapy.goals.goal import Goal, GoalError, Objective
+from torchsfp.radiotherapy.formats.matrad.dose_scale import DoseScale
+from torchsfp.radiotherapy.goals.errors import GoalError
+from torchsfp.radiotherapy.goals.goal import Goal
 from torchsfp.radiotherapy.goals.notation import parse_goals
+from torchsfp.radiotherapy.goals.objective import Objective
+from torchsfp.radiotherapy.goals.penalties import Penalty, StoredProblem
 
 
 def _within(metric: str, low: float, high: float, unit: str = "Gy") -> list[str]:
@@ -67,7 +72,7 @@ _OLD_TYPES: dict[str, tuple[str, list[str | float]]] = {
     "square overdosing": ("SquaredOverdosing", ["dose"]),
     "square underdosing": ("SquaredUnderdosing", ["dose"]),
     "mean": ("MeanDose", [0]),
-    "EUD": ("EUD", [0, "EUD"]),
+    "EUD": ("EUD", [0, "EUD", 1]),
     "max DVH objective": ("MaxDVH", ["dose", "volume"]),
     "min DVH objective": ("MinDVH", ["dose", "volume"]),
     "min dose constraint": ("MinMaxDose", ["dose", math.inf]),
@@ -79,38 +84,66 @@ _OLD_TYPES: dict[str, tuple[str, list[str | float]]] = {
     "min DVH constraint": ("MinMaxDVH", ["dose", "volume", 100]),
     "max DVH constraint": ("MinMaxDVH", ["dose", 0, "volume"]),
 }
+_POWERS = {"linear": 1, "quadratic": 2}
 
 
-def stored_goals(
-    structures: list[Structure], voxels: dict[str, np.ndarray], obstacle: str, notes: list[str]
-) -> list[Goal | Objective]:
-    """The goals of all structures, with a note for every entry that gives none.
+def read_entries(
+    structures: list[Structure], voxels: dict[str, np.ndarray], scale: DoseScale, notes: list[str]
+) -> tuple[list[Goal | Objective], StoredProblem | None]:
+    """The goals and the problem of all structures, with a note for every entry that is left out.
 
-    `obstacle` is a reason why no entry can be used, or "". `voxels`, the case's structures,
-    gains any trimmed structure that no expression can name.
+    `voxels`, the case's structures, gains any trimmed structure that no expression can name.
     """
     constraints: list[Goal | Objective] = []
     objectives: list[Goal | Objective] = []
+    penalties: list[Penalty] = []
     for structure in structures:
         region = _trimmed_region(structure, structures, voxels) if structure.entries else ""
         for position, entry in enumerate(structure.entries, start=1):
             source = f"cst entry {position} of {structure.name}"
             try:
-                _check_usable(structure, region_voxels(voxels, region), obstacle)
+                _check_usable(structure, region_voxels(voxels, region), scale.obstacle)
                 name, goals = _restate(entry)
             except ValueError as error:
                 notes.append(f"The {source} ({_label(entry)}) is not used: {error}.")
                 continue
             placed = [replace(goal, region=region, source=source) for goal in goals]
             (constraints if name in _CONSTRAINTS else objectives).extend(placed)
-    if objectives:
+            if name in _OBJECTIVES:
+                try:
+                    penalties.append(_penalty(entry, region, source, scale.fractions or 1))
+                except ValueError as error:
+                    notes.append(f"The {source} is left out of the weighted objective: {error}.")
+    if penalties:
         notes.append(
-            "Each objective in cst is stored as the goal that holds when its cost is zero, which "
-            "a plan often cannot reach. Penalty weights are not used."
+            "With no goals given, planning lowers matRad's weighted objective under its "
+            "constraints. The stored goals are those that hold when each cost is zero: they have "
+            "no penalty weights, and a plan often cannot reach them."
         )
+    bounds = tuple(goal for goal in constraints if isinstance(goal, Goal))
+    problem = StoredProblem(bounds, tuple(penalties)) if bounds or penalties else None
     if constraints and objectives:
-        return _with_priority(constraints, 1) + _with_priority(objectives, 2)
-    return constraints + objectives
+        return _with_priority(constraints, 1) + _with_priority(objectives, 2), problem
+    return constraints + objectives, problem
+
+
+def _penalty(entry: Any, region: str, source: str, fractions: int) -> Penalty:
+    name, parameters = _class_and_parameters(entry)
+    count = _OBJECTIVES[name][0]
+    dose, *others = map(_parameter, parameters[:count])
+    power = 1 if name == "MeanDose" else 2
+    if name in ("MeanDose", "EUD") and len(parameters) > count:
+        power = _power(parameters[count])
+    parameter = others[0] if others else None
+    return Penalty(region, name, dose, parameter, _weight(entry), power, fractions, source)
+
+
+def _power(mode: Any) -> int:
+    """matRad numbers the two forms of a difference, and pyRadPlan names them."""
+    power = _POWERS.get(text(mode).strip().lower()) or _parameter(mode)
+    if power not in (1, 2):
+        raise ValueError(f"its difference must be 1 (linear) or 2 (quadratic), not {power:g}")
+    return int(power)
 
 
 def _with_priority(goals: list[Goal | Objective], priority: int) -> list[Goal | Objective]:
@@ -157,7 +190,7 @@ def _restate(entry: Any) -> tuple[str, list[Goal | Objective]]:
     name, parameters = _class_and_parameters(entry)
     if name not in _OBJECTIVES | _CONSTRAINTS:
         raise ValueError("no goal corresponds to it")
-    if name in _OBJECTIVES and _is_switched_off(entry):
+    if name in _OBJECTIVES and _weight(entry) == 0:
         raise ValueError("its penalty is zero")
     count, restate = (_OBJECTIVES | _CONSTRAINTS)[name]
     if len(parameters) < count:
@@ -171,9 +204,9 @@ def _restate(entry: Any) -> tuple[str, list[Goal | Objective]]:
         raise ValueError(f"{' and '.join(statements)} is no valid goal") from None
 
 
-def _is_switched_off(entry: Any) -> bool:
+def _weight(entry: Any) -> float:
     penalty = field(entry, "penalty")
-    return penalty is not None and number(penalty, "its penalty") == 0
+    return 1.0 if penalty is None else number(penalty, "its penalty")
 
 
 def _class_and_parameters(entry: Any) -> tuple[str, list[Any]]:

@@ -13,7 +13,7 @@ from torchsfp.radiotherapy.formats.matrad.beams import read_beams
 from torchsfp.radiotherapy.formats.matrad.cst import Structure, read_structures
 from torchsfp.radiotherapy.formats.matrad.dose_scale import read_dose_scale
 from torchsfp.radiotherapy.formats.matrad.grids import read_grids
-from torchsfp.radiotherapy.formats.matrad.objectives import stored_goals
+from torchsfp.radiotherapy.formats.matrad.objectives import read_entries
 from torchsfp.radiotherapy.formats.voxel_order import to_c_order
 
 _ENTRIES_SAMPLED = 200_000
@@ -51,7 +51,7 @@ def read_matrad(path: Path) -> Case:
         notes += _undosed_targets(structures, matrix.voxels)
 
         voxels = {structure.name: structure.voxels for structure in structures}
-        goals = stored_goals(structures, voxels, scale.obstacle, notes)
+        goals, problem = read_entries(structures, voxels, scale, notes)
         first_number = 0 if from_pyradplan else 1
         beams = read_beams(dij, field(variables, "stf"), shape[1], first_number, notes)
     return Case(
@@ -63,6 +63,7 @@ def read_matrad(path: Path) -> Case:
         dose_label=scale.label,
         stored_goals=goals,
         notes=notes,
+        stored_problem=problem,
         **beams,
     )
 
