@@ -61,6 +61,8 @@ class Outcome:
     elapsed: float = 0.0
     notes: tuple[str, ...] = ()
     """Sentences about the planning, for the user to see."""
+    before_sparing: "Outcome | None" = field(default=None, repr=False)
+    """The plan as it was before sparing, if that was done."""
 
     @cached_property
     def dose(self) -> np.ndarray:
@@ -94,6 +96,8 @@ class Outcome:
     @property
     def message(self) -> str:
         count, missed = len(self.goals), sum(not verdict.met for verdict in self.goals)
+        if not count:
+            return "There are no goals to meet."
         if not missed:
             return "The goal is met." if count == 1 else f"All {count} goals are met."
         verdict = f"{missed} of {count} goals {'is' if missed == 1 else 'are'} not met"

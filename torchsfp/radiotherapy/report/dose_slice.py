@@ -1,113 +1,116 @@
-"""The dose in the slice through the target, with the outlines of the regions."""
-
-import math
+"""The dose in three planes through the target, with isodose lines and the regions' outlines."""
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from matplotlib.lines import Line2D
 
 from torchsfp.radiotherapy.outcome.outcome import Outcome
-from torchsfp.radiotherapy.report.style import GREY, add_legend, distinct, new_figure, shown_regions
-
-_MOST_PIXELS_A_SIDE = 600
-_MARGIN_VOXELS = 2
-
-Side = tuple[float, ...]  # x and y of one end, then of the other
+from torchsfp.radiotherapy.report.style import (
+    GREY,
+    WIDTH_INCHES,
+    add_legend,
+    distinct,
+    new_figure,
+    other_structures,
+    shown_regions,
+)
+from torchsfp.radiotherapy.report.volume import WASH, DoseVolume, Plane
 
 
 def slice_figure(outcome: Outcome) -> Figure | None:
-    """Only the part of one slice that holds dose or a structure is ever built."""
-    case = outcome.case
-    if case.grid_shape is None:
+    if outcome.case.grid_shape is None:
         return None
-    depth, height, width = case.grid_shape
-    z = _slice_through(_target(outcome), height * width)
-    first = z * height * width
-
-    def in_slice(voxels: np.ndarray) -> np.ndarray:
-        return voxels[slice(*np.searchsorted(voxels, [first, first + height * width]))]
-
-    occupied = np.concatenate([in_slice(v) for v in (outcome.voxels, *case.structures.values())])
-    rows, columns = map(_window, np.divmod(occupied - first, width), (height, width))
-    pixels = first + np.array(rows)[:, None] * width + np.array(columns)
-    _, size_y, size_x = case.voxel_size_mm or (1, 1, 1)
-    edges_y, edges_x = _edges(rows, size_y), _edges(columns, size_x)
-
-    figure = new_figure(5.4)
+    volume = DoseVolume(outcome)
+    planes, edges = volume.planes, [_edges(volume, axis) for axis in range(3)]
+    # The panels have one height, so each one's share of the width follows its shape.
+    widths = [np.ptp(edges[p.horizontal]) / np.ptp(edges[p.vertical]) for p in planes]
+    height = (WIDTH_INCHES - 1 - 0.6 * len(planes)) / sum(widths)
+    figure = new_figure(float(np.clip(height, 1.5, 4.6)) + 1)
     figure.set_layout_engine("compressed")  # keeps the colour bar beside an image of any shape
-    unit = "voxels" if case.voxel_size_mm is None else "mm"
-    axes = figure.add_subplot(xlabel=f"x ({unit})", ylabel=f"y ({unit})")
-    place = "" if case.voxel_size_mm is None else f", z = {z * case.voxel_size_mm[0]:g} mm"
-    axes.set_title(f"Slice {z + 1} of {depth}{place}", fontsize=10)
-    doses = outcome.dose_in(pixels)
-    extent = edges_x[0], edges_x[-1], edges_y[-1], edges_y[0]
-    image = axes.imshow(
-        np.ma.masked_equal(doses, 0),
-        cmap="magma_r",
-        vmin=0,
-        vmax=doses.max() or 1,
-        extent=extent,
-        origin="upper",
-        interpolation="nearest",
-    )
-    figure.colorbar(image, label="Dose (Gy)")
+    panels = figure.subplots(1, len(planes), squeeze=False, width_ratios=np.clip(widths, 0.2, 5))[0]
+    images = [_wash(axes, volume, plane) for axes, plane in zip(panels, planes, strict=True)]
+    is_capped = volume.dose.max() > volume.top
+    bar = figure.colorbar(images[0], ax=panels, extend="max" if is_capped else "neither", pad=0.02)
+    bar.set_label("Dose (Gy)")
 
-    def outline(voxels: np.ndarray) -> set[Side]:
-        return _outline(np.isin(pixels, in_slice(voxels)), edges_x, edges_y)
+    def outline(voxels: np.ndarray, color: str, width: float, zorder: float) -> bool:
+        mask, is_seen = volume.mask(voxels), False
+        for axes, plane in zip(panels, planes, strict=True):
+            cut = mask.take(volume.focus[plane.normal], plane.normal)
+            if sides := _sides(cut, edges[plane.horizontal], edges[plane.vertical]):
+                is_seen = True
+                if color != GREY:
+                    _draw(axes, sides, "white", width + 0.9, zorder=3)
+                _draw(axes, sides, color, width, zorder)
+        return is_seen
 
-    entries, others = [], set[Side]().union(*map(outline, case.structures.values()))
+    entries: list[tuple[Artist, str]] = []
     for region in distinct(shown_regions(outcome)):
-        if sides := outline(region.voxels):
-            _draw(axes, sides, "white", 3.4, zorder=2)
-            # Where outlines coincide, as a difference's does, the smaller region's shows.
-            lines = _draw(axes, sides, region.color, 1.8, zorder=3 + 1 / len(region.voxels))
-            entries.append((lines, region.name))
-            others -= sides
-    if others:
-        entries.append((_draw(axes, others, GREY, 0.8, zorder=1), "other structures"))
-    axes.set(xlim=extent[:2], ylim=extent[2:])
+        # Where outlines coincide, as a difference's does, the smaller region's shows.
+        if outline(region.voxels, region.color, 1.1, zorder=4 + 1 / len(region.voxels)):
+            entries.append((Line2D([], [], color=region.color, lw=3), region.name))
+    if sum(outline(voxels, GREY, 0.7, zorder=1) for voxels in other_structures(outcome).values()):
+        entries.append((Line2D([], [], color=GREY, lw=3), "other structures"))
+    for level, color in volume.isodoses.items():
+        bar.ax.axhline(level, color=color, lw=1.5)
+        entries.append((Line2D([], [], color=color, lw=1.2), f"{level:g} Gy"))
+        for axes, plane in zip(panels, planes, strict=True):
+            _isodose(axes, volume, plane, level)
     add_legend(figure, entries)
     return figure
 
 
-def _target(outcome: Outcome) -> np.ndarray:
-    """The region that is asked for the highest dose, or else the hottest voxel."""
-    lower = [criterion for criterion in outcome.criteria if not criterion.upper]
-    if lower:
-        return max(lower, key=lambda criterion: criterion.dose).voxels
-    if len(outcome.voxels):
-        return outcome.voxels[[outcome.voxel_doses.argmax()]]
-    return np.zeros(1, np.int64)
+def _wash(axes: Axes, volume: DoseVolume, plane: Plane) -> AxesImage:
+    normal, unit = plane.normal, volume.unit
+    index = volume.windows[normal][volume.focus[normal]]
+    place = f", {'zyx'[normal]} = {index * volume.voxel_size[normal]:g} mm" if unit == "mm" else ""
+    axes.set_title(f"{plane.name} {index + 1} of {volume.grid_shape[normal]}{place}", fontsize=9)
+    axes.set_xlabel(f"{'zyx'[plane.horizontal]} ({unit})", fontsize=9)
+    axes.set_ylabel(f"{'zyx'[plane.vertical]} ({unit})", fontsize=9)
+    axes.tick_params(labelsize=8)
+    left, right = _edges(volume, plane.horizontal)[[0, -1]]
+    bottom, top = _edges(volume, plane.vertical)[[0, -1] if plane.upward else [-1, 0]]
+    axes.set(facecolor="black", xlim=(left, right), ylim=(bottom, top))
+    return axes.imshow(
+        np.ma.masked_equal(volume.dose.take(volume.focus[normal], normal), 0),
+        cmap=WASH,
+        vmin=0,
+        vmax=volume.top,
+        extent=(left, right, bottom, top),
+        origin="lower" if plane.upward else "upper",
+        interpolation="nearest",
+    )
 
 
-def _slice_through(voxels: np.ndarray, slice_size: int) -> int:
-    """The slice of the median voxel, which unlike the centroid is never in a gap."""
-    return int(voxels[len(voxels) // 2]) // slice_size
+def _isodose(axes: Axes, volume: DoseVolume, plane: Plane, level: float) -> None:
+    doses = volume.dose.take(volume.focus[plane.normal], plane.normal)
+    if min(doses.shape) > 1 and doses.min() < level < doses.max():
+        x, y = (
+            np.array(volume.windows[axis]) * volume.voxel_size[axis]
+            for axis in (plane.horizontal, plane.vertical)
+        )
+        axes.contour(x, y, doses, [level], colors=volume.isodoses[level], linewidths=0.8)
 
 
-def _window(occupied: np.ndarray, size: int) -> range:
-    """The indices to draw along one axis, thinned if they are very many."""
-    low, high = (int(occupied.min()), int(occupied.max())) if len(occupied) else (0, size - 1)
-    start, stop = max(low - _MARGIN_VOXELS, 0), min(high + _MARGIN_VOXELS + 1, size)
-    return range(start, stop, math.ceil((stop - start) / _MOST_PIXELS_A_SIDE))
+def _edges(volume: DoseVolume, axis: int) -> np.ndarray:
+    window = volume.windows[axis]
+    indices = window.start + window.step * (np.arange(len(window) + 1) - 0.5)
+    return indices * volume.voxel_size[axis]
 
 
-def _edges(window: range, voxel_size: float) -> np.ndarray:
-    return (window.start + window.step * (np.arange(len(window) + 1) - 0.5)) * voxel_size
-
-
-def _outline(mask: np.ndarray, edges_x: np.ndarray, edges_y: np.ndarray) -> set[Side]:
+def _sides(mask: np.ndarray, edges_x: np.ndarray, edges_y: np.ndarray) -> list[np.ndarray]:
     """The voxel sides between inside and outside: the region just as it is judged."""
     row, column = np.nonzero(np.diff(mask, axis=0, prepend=False, append=False))
     level = [edges_x[column], edges_y[row], edges_x[column + 1], edges_y[row]]
     row, column = np.nonzero(np.diff(mask, axis=1, prepend=False, append=False))
     upright = [edges_x[column], edges_y[row], edges_x[column], edges_y[row + 1]]
-    return set(map(tuple, np.hstack([level, upright]).T.tolist()))
+    return list(np.hstack([level, upright]).T.reshape(-1, 2, 2))
 
 
-def _draw(axes: Axes, sides: set[Side], color: str, width: float, zorder: float) -> LineCollection:
-    segments = list(np.reshape(sorted(sides), (-1, 2, 2)))
-    lines = LineCollection(segments, color=color, lw=width, capstyle="round", zorder=zorder)
-    axes.add_collection(lines)
-    return lines
+def _draw(axes: Axes, sides: list[np.ndarray], color: str, width: float, zorder: float) -> None:
+    lines = LineCollection(sides, color=color, lw=width, capstyle="round", zorder=zorder)
+    axes.add_collection(lines, autolim=False)

@@ -12,6 +12,7 @@ from torchsfp.radiotherapy.report.style import GREY, add_legend, distinct, new_c
 
 _LEVELS = 1500
 _MISSED = "#c62828"
+_BEFORE: dict[str, Any] = {"linestyle": "--", "lw": 0.9, "alpha": 0.75, "zorder": 1.9}
 _MARKERS = {"^": "lower limit", "v": "upper limit", "D": "Mean or gEUD limit"}
 
 
@@ -26,6 +27,15 @@ def dvh_figure(outcome: Outcome) -> Figure:
         (line,) = axes.plot(levels, percent, color=region.color, linestyle=region.dashes, lw=1.8)
         entries.append((line, region.name))
         highest = max(highest, doses[-1])
+
+    # Once the colours run out, dashes tell the regions apart.
+    before = outcome.before_sparing if all(r.dashes == "-" for r in regions.values()) else None
+    if before is not None:
+        for region in distinct(regions):
+            doses = np.sort(before.dose_in(region.voxels))
+            axes.plot(*_curve(doses, limits), color=region.color, **_BEFORE)
+            highest = max(highest, doses[-1])
+        entries.append((Line2D([], [], color=GREY, **_BEFORE), "before sparing"))
 
     for criterion, verdict in zip(outcome.criteria, outcome.goals, strict=True):
         place = criterion.dose, criterion.volume_percent or 0.0

@@ -1,21 +1,30 @@
-"""The report: one HTML file with no scripts, which loads nothing from elsewhere."""
+"""The report: one HTML file which loads nothing from elsewhere."""
 
 import base64
-import html
+import hashlib
 import io
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from importlib import resources
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
 from torchsfp.basics.files import replaced_atomically
+from torchsfp.radiotherapy.outcome.gains import sparing_gains
 from torchsfp.radiotherapy.outcome.outcome import Outcome
-from torchsfp.radiotherapy.report.terminal import printable
+from torchsfp.radiotherapy.outcome.quality import assess
+from torchsfp.radiotherapy.report.markup import bullets, element, escape, section, table
+from torchsfp.radiotherapy.report.quality_sections import (
+    gains_table,
+    modulation_line,
+    structures_table,
+    targets_table,
+)
+from torchsfp.radiotherapy.report.viewer import viewer
 
 _DOTS_PER_INCH = 160
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{}'"
 _CAPTIONS = {
     "dvh": (
         "Dose-volume histogram",
@@ -23,9 +32,9 @@ _CAPTIONS = {
         "its lower limits and below its upper limits. Goals that are not met are ringed.",
     ),
     "slice": (
-        "Dose slice",
-        "The slice through the region with the highest lower limit, or else through the hottest "
-        "voxel. Positions count from the centre of the grid's first voxel.",
+        "Dose",
+        "The planes through the target of the highest dose, or else through the hottest voxel, "
+        "with thin isodose lines. Positions count from the centre of the grid's first voxel.",
     ),
     "fluence": (
         "Fluence",
@@ -39,22 +48,37 @@ _CAPTIONS = {
 def write_report(
     outcome: Outcome, path: str | os.PathLike[str], figures: Mapping[str, Figure]
 ) -> None:
-    """Write the verdicts, the notes and `figures` (see `report.figures`) as one page."""
-    style = resources.files(__package__).joinpath("report.css").read_text(encoding="utf-8")
+    """Write the verdicts, the plan's quality and `figures` (see `report.figures`) as one page.
+
+    On a screen that runs scripts, the viewer takes the place of the figure `slice`.
+    """
+    style, script = (
+        resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
+        for name in ("report.css", "viewer.js")
+    )
+    policy = _POLICY.format(base64.b64encode(hashlib.sha256(script.encode()).digest()).decode())
+    quality = assess(outcome)
     parts = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
-        _element("title", f"Plan report: {outcome.message}"),
+        f'<meta http-equiv="Content-Security-Policy" content="{policy}">',
+        element("title", f"Plan report: {outcome.message}"),
         f"<style>\n{style}</style>\n</head>\n<body>\n<main>",
         _header(outcome),
-        _section("Goals", _goals(outcome)),
-        _section("Goals that pull against each other", _conflicts(outcome)),
-        _section("Objectives", _objectives(outcome)),
-        _section("Notes", _list([*outcome.case.notes, *outcome.notes])),
-        *(_figure(name, figure) for name, figure in figures.items()),
-        _section("Case and plan", _facts(outcome)),
-        "</main>\n</body>\n</html>\n",
+        section("Warnings", bullets([spot.message for spot in quality.warnings], "warnings")),
+        section("Goals", _goals(outcome)),
+        section("Goals that pull against each other", _conflicts(outcome)),
+        section("Objectives", _objectives(outcome)),
+        section("Notes", bullets([*outcome.case.notes, *outcome.notes])),
+        section("Targets", targets_table(quality)),
+        section("Structures", structures_table(quality)),
+        section("Modulation", modulation_line(quality)),
+        section("What sparing gained", gains_table(sparing_gains(outcome))),
+        *(_figure(outcome, name, figure) for name, figure in figures.items()),
+        section("Case and plan", _facts(outcome)),
+        "</main>",
+        f"<script>{script}</script>" if "slice" in figures else "",
+        "</body>\n</html>\n",
     ]
     with replaced_atomically(Path(path)) as file:
         file.write("\n".join(filter(None, parts)).encode())
@@ -62,14 +86,16 @@ def write_report(
 
 def _header(outcome: Outcome) -> str:
     parts = [
-        _element("p", "torchsfp plan report · for research, not patient care", "kicker"),
-        _element("h1", outcome.message),
-        _element("p", f"The matrix times the weights gives the {outcome.case.dose_label}, in Gy."),
+        element("p", "torchsfp plan report · for research, not patient care", "kicker"),
+        element("h1", outcome.message),
+        element("p", f"The matrix times the weights gives the {outcome.case.dose_label}, in Gy."),
     ]
     return f'<header class="{"met" if outcome.met else "missed"}">{"".join(parts)}</header>'
 
 
 def _goals(outcome: Outcome) -> str:
+    if not outcome.goals:
+        return ""
     has_priorities = any(verdict.priority is not None for verdict in outcome.goals)
     headings = {"Goal": ""} | ({"Priority": "number"} if has_priorities else {})
     headings |= {"Value": "number", "Verdict": "verdict", "Shortfall": "number"}
@@ -90,12 +116,12 @@ def _goals(outcome: Outcome) -> str:
         "the hottest of a region's N voxels. The shortfall of a volume goal is the dose by which "
         "the deciding voxel misses."
     )
-    return _table(headings, rows) + _element("p", rule, "aside")
+    return table(headings, rows) + element("p", rule, "aside")
 
 
 def _conflicts(outcome: Outcome) -> str:
     rows = [
-        f"<tr>{_element('td', each.goal)}<td>{_list(each.against) or 'none found'}</td></tr>"
+        f"<tr>{element('td', each.goal)}<td>{bullets(each.against) or 'none found'}</td></tr>"
         for each in outcome.conflicts
     ]
     head = "<thead><tr><th>Goal not met</th><th>Held back by, strongest first</th></tr></thead>"
@@ -104,7 +130,7 @@ def _conflicts(outcome: Outcome) -> str:
 
 def _objectives(outcome: Outcome) -> str:
     rows = [("", [text, f"{value:.2f} Gy"]) for text, value in outcome.objectives.items()]
-    return _table({"Objective": "", "Value": "number"}, rows) if rows else ""
+    return table({"Objective": "", "Value": "number"}, rows) if rows else ""
 
 
 def _facts(outcome: Outcome) -> str:
@@ -126,45 +152,15 @@ def _facts(outcome: Outcome) -> str:
     if outcome.smoothing:
         template = "total variation {before:.4g} before, {after:.4g} after"
         facts["Smoothing"] = template.format_map(outcome.smoothing)
-    pairs = (_element("dt", name) + _element("dd", value) for name, value in facts.items())
+    pairs = (element("dt", name) + element("dd", value) for name, value in facts.items())
     return f"<dl>{''.join(pairs)}</dl>"
 
 
-def _figure(name: str, figure: Figure) -> str:
+def _figure(outcome: Outcome, name: str, figure: Figure) -> str:
     title, caption = _CAPTIONS.get(name, (name, ""))
     png = io.BytesIO()
     figure.savefig(png, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
     source = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
-    image = f'<img alt="{_escape(title)}" src="{source}">'
-    return _section(title, f"<figure>{image}{_element('figcaption', caption, 'aside')}</figure>")
-
-
-def _table(headings: Mapping[str, str], rows: Iterable[tuple[str, Sequence[str]]]) -> str:
-    """`headings` gives each column's CSS class; a row is its CSS class and its texts."""
-
-    def row(tag: str, kind: str, texts: Iterable[str]) -> str:
-        cells = (_element(tag, *cell) for cell in zip(texts, headings.values(), strict=True))
-        return f"<tr{_class(kind)}>{''.join(cells)}</tr>"
-
-    body = "\n".join(row("td", kind, texts) for kind, texts in rows)
-    return f"<table><thead>{row('th', '', headings)}</thead>\n<tbody>{body}</tbody></table>"
-
-
-def _list(texts: Sequence[str]) -> str:
-    return f"<ul>{''.join(_element('li', text) for text in texts)}</ul>" if texts else ""
-
-
-def _section(title: str, markup: str) -> str:
-    return markup and f"<section>{_element('h2', title)}\n{markup}</section>"
-
-
-def _element(tag: str, text: str, kind: str = "") -> str:
-    return f"<{tag}{_class(kind)}>{_escape(text)}</{tag}>"
-
-
-def _class(kind: str) -> str:
-    return kind and f' class="{kind}"'
-
-
-def _escape(text: str) -> str:
-    return html.escape(printable(text))
+    image = f'<img alt="{escape(title)}" src="{source}">'
+    still = f"<figure>{image}{element('figcaption', caption, 'aside')}</figure>"
+    return section(title, viewer(outcome) + still if name == "slice" else still)

@@ -5,17 +5,20 @@ import io
 import json
 import math
 from dataclasses import asdict
+from typing import Any
 
 from torchsfp import __version__
 from torchsfp.radiotherapy.formats import spreadsheet_text
+from torchsfp.radiotherapy.outcome.gains import sparing_gains
 from torchsfp.radiotherapy.outcome.outcome import Outcome
+from torchsfp.radiotherapy.outcome.quality import assess
 from torchsfp.radiotherapy.report.terminal import printable, table
 
 SUMMARY_VERSION = 1
 
 
 def as_text(outcome: Outcome) -> str:
-    rows = [["Goal", "Priority", "Value", "Verdict", "Short by"]]
+    rows = [["Goal" if outcome.goals else "Objective", "Priority", "Value", "Verdict", "Short by"]]
     for goal in outcome.goals:
         verdict = "met" if goal.met else "MISSED"
         value, shortfall = outcome.shown_value(goal), outcome.shown_shortfall(goal)
@@ -25,6 +28,12 @@ def as_text(outcome: Outcome) -> str:
     lines = [*table([list(row) for row in zip(*used, strict=True)]), "", outcome.message]
     for conflict in outcome.conflicts:
         lines.append(f"  {conflict.goal} pulls against {'; '.join(conflict.against)}")
+    lines += [f"Warning: {spot.message}" for spot in assess(outcome).warnings]
+    for gain in sparing_gains(outcome):
+        if gain.measure in ("mean_outside", "volume_outside"):
+            digits = 0 if gain.unit == "voxels" else 1
+            change = f"from {gain.before:,.{digits}f} to {gain.after:,.{digits}f} {gain.unit}"
+            lines.append(f"Sparing took the {gain.text[0].lower()}{gain.text[1:]} {change}.")
     if outcome.smoothing:
         before, after = outcome.smoothing["before"], outcome.smoothing["after"]
         change = f" ({after / before - 1:+.0%})" if before else ""
@@ -35,21 +44,18 @@ def as_text(outcome: Outcome) -> str:
         lines.append(f"Planned with {outcome.method} in {outcome.elapsed:.1f} s.")
     lines.append(f"The matrix times the weights gives the {outcome.case.dose_label}, in Gy.")
     lines += [f"Note: {note}" for note in (*outcome.case.notes, *outcome.notes)]
-    return "\n".join(map(printable, lines)).rstrip()
+    return "\n".join(map(printable, lines)).strip()
 
 
 def as_json(outcome: Outcome) -> str:
-    def finite(value: object) -> object:
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-
     summary = {
         "format_version": SUMMARY_VERSION,
         "torchsfp": __version__,
         "met": outcome.met,
         "status": outcome.status,
         "message": outcome.message,
-        "goals": [{k: finite(v) for k, v in asdict(goal).items()} for goal in outcome.goals],
-        "objectives": [{"text": t, "value": finite(v)} for t, v in outcome.objectives.items()],
+        "goals": [asdict(goal) for goal in outcome.goals],
+        "objectives": [{"text": t, "value": v} for t, v in outcome.objectives.items()],
         "conflicts": [asdict(conflict) for conflict in outcome.conflicts],
         "smoothing": dict(outcome.smoothing) or None,
         "method": outcome.method,
@@ -57,8 +63,19 @@ def as_json(outcome: Outcome) -> str:
         "dose_label": outcome.case.dose_label,
         "beams": outcome.case.beams,
         "notes": [*outcome.case.notes, *outcome.notes],
+        **asdict(assess(outcome)),
+        "sparing": [asdict(gain) for gain in sparing_gains(outcome)] or None,
     }
-    return json.dumps(summary, indent=2, allow_nan=False) + "\n"
+    return json.dumps(_finite(summary), indent=2, allow_nan=False) + "\n"
+
+
+def _finite(value: Any) -> Any:
+    """With None for the numbers that JSON cannot hold."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def as_csv(outcome: Outcome) -> str:
