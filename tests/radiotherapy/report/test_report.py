@@ -1,4 +1,5 @@
 import base64
+import json
 import tracemalloc
 from dataclasses import replace
 from html.parser import HTMLParser
@@ -9,12 +10,14 @@ import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchsfp.radiotherapy import Case, evaluate
+from torchsfp.radiotherapy import Case, evaluate, save_run
 from torchsfp.radiotherapy.outcome.outcome import Conflict
 from torchsfp.radiotherapy.report.dose_slice import slice_figure
 from torchsfp.radiotherapy.report.dvh import dvh_figure
 from torchsfp.radiotherapy.report.figures import figures
 from torchsfp.radiotherapy.report.page import write_report
+from torchsfp.radiotherapy.report.summary import as_json, as_text
+from torchsfp.radiotherapy.report.viewer import viewer
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -25,6 +28,7 @@ DOSE = (MATRIX @ WEIGHTS).reshape(GRID)
 TARGET = np.zeros(GRID, bool)
 TARGET[2, 1, 3:5] = True
 GOALS = "PTV: D95% >= 20 Gy, priority 1\nBody - PTV: Max <= 15 Gy\nminimize Body: Mean"
+VIEWERS_SCRIPTS = [{"id": "viewer-data", "type": "application/json"}, {}]
 
 
 @pytest.fixture(scope="module")
@@ -57,6 +61,14 @@ class Page(HTMLParser):
         self.tags, self.texts = [], []
         write_report(outcome, folder / "report.html", drawn)
         self.feed((folder / "report.html").read_text(encoding="utf-8"))
+
+    @property
+    def scripts(self):
+        return [attributes for tag, attributes in self.tags if tag == "script"]
+
+    def row(self, first, length):
+        start = self.texts.index(first)
+        return self.texts[start + 1 : start + length]
 
     def handle_starttag(self, tag, attributes):
         self.tags.append((tag, dict(attributes)))
@@ -101,7 +113,7 @@ def test_the_slice_goes_through_the_target_and_outlines_it_in_mm(outcome):
     axes = slice_figure(outcome).axes[0]
     np.testing.assert_allclose(axes.images[0].get_array().filled(0), DOSE[2])
     assert list(axes.images[0].get_extent()) == [-1, 9, 10.5, -1.5]
-    assert axes.get_title() == "Slice 3 of 3, z = 10 mm"
+    assert axes.get_title() == "Axial 3 of 3\nz = 10 mm"
     corners = np.concatenate(axes.collections[0].get_segments())
     assert (corners.min(0).tolist(), corners.max(0).tolist()) == ([5, 1.5], [9, 4.5])
 
@@ -113,6 +125,66 @@ def test_without_a_lower_limit_the_slice_holds_the_hottest_voxel():
     assert axes.get_xlabel() == "x (voxels)"
 
 
+def test_the_other_planes_cross_the_target_with_z_upward(outcome):
+    _, coronal, sagittal = slice_figure(outcome).axes[:3]
+    np.testing.assert_allclose(coronal.images[0].get_array().filled(0), DOSE[:, 1])
+    np.testing.assert_allclose(sagittal.images[0].get_array().filled(0), DOSE[:, :, 3])
+    assert (coronal.get_xlim(), coronal.get_ylim()) == ((-1, 9), (-2.5, 12.5))
+
+
+def test_hot_is_red_and_isodose_lines_lie_at_their_doses():
+    ramp = np.tile(np.arange(0.5, 56), 3)  # 1 Gy a voxel, along x
+    case = Case(ramp[:, None], {"T": [110]}, grid_shape=(1, 3, 56), voxel_size_mm=2)
+    figure = slice_figure(evaluate(case, "T: Min >= 50 Gy", [1.0]))
+    cold, hot = figure.axes[0].images[0].to_rgba(np.array([5, 55.5]))[:, :3]
+    assert cold[2] > 1.5 * cold[:2].max() and hot[0] > max(0.5, 3 * hot[1:].max())
+    lines = [each for each in figure.axes[0].collections if hasattr(each, "levels")]
+    assert [line.levels[0] for line in lines] == [55, 50, 45, 35, 25, 15]
+    for line in lines:
+        np.testing.assert_allclose(line.get_paths()[0].vertices[:, 0], 2 * line.levels[0] - 1)
+    assert legend_texts(figure)[:3] == ["T", "55 Gy", "50 Gy"]
+
+
+def test_the_page_has_the_indices_and_the_structures_with_no_goal(tmp_path):
+    case = Case([[60.0], [40.0], [55.0], [9.0]], {"T": [0, 1], "Rest": [2, 3], "Void": []})
+    page = Page(evaluate(case, "T: Mean >= 50 Gy", [1.0]), tmp_path, {})
+    doses = ["40.00 Gy", "60.00 Gy", "60.00 Gy"]
+    assert page.row("T", 9) == ["47.5 Gy", "50.0%", *doses, "0.25", "0.33", "1.50"]
+    assert page.row("Rest", 5) == ["2 voxels", "9.00 Gy", "32.00 Gy", "55.00 Gy"]
+    assert page.row("Void", 5) == ["0 voxels", "–", "–", "–"]
+    assert any(text.startswith("Cold spot in T: down to 40.0 Gy") for text in page.texts)
+    assert not page.scripts
+
+
+def test_what_sparing_gained_is_in_the_text_the_summary_the_page_and_the_dvh(outcome, tmp_path):
+    assert json.loads(as_json(outcome))["sparing"] is None
+    spared = replace(outcome, before_sparing=evaluate(outcome.case, GOALS, 2 * WEIGHTS))
+    mean = DOSE[~TARGET].mean()
+    assert f"outside the targets from {2 * mean:.1f} to {mean:.1f} Gy." in as_text(spared)
+    first = json.loads(as_json(spared))["sparing"][0]
+    assert (first["measure"], first["after"]) == ("mean_outside", pytest.approx(mean))
+    row = Page(spared, tmp_path, {}).row("Mean dose outside the targets", 4)
+    assert row == [f"{2 * mean:.2f} Gy", f"{mean:.2f} Gy", "−50%"]
+    dashed = [line for line in dvh_figure(spared).axes[0].lines if line.get_linestyle() == "--"]
+    assert len(dashed) == 3
+    assert dashed[0].get_xdata().max() == pytest.approx(2 * DOSE[TARGET].max())
+
+
+@pytest.mark.parametrize(("has_objective", "scale"), [(1, 1), (0, 0), (0, 1e-200), (1, 1e30)])
+def test_a_plan_with_no_goals_is_reported(outcome, has_objective, scale, tmp_path):
+    bare = evaluate(outcome.case, GOALS, scale * WEIGHTS)
+    bare = replace(bare, criteria=(), costs=bare.costs * has_objective)
+    bare = replace(bare, before_sparing=bare)
+    save_run(bare, tmp_path)
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert summary["message"] == "There are no goals to meet." in as_text(bare)
+    assert summary["goals"] == summary["targets"] == summary["warnings"] == []
+    assert (summary["modulation"] is None) == (scale == 0)
+    assert len((tmp_path / "goals.csv").read_text("utf-8").splitlines()) == 1
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "<h2>Structures" in page and "<h2>Goals" not in page
+
+
 def test_memory_does_not_follow_the_grid():
     side = 30_000
     rows = [0, side**2 - 1]
@@ -121,6 +193,7 @@ def test_memory_does_not_follow_the_grid():
     tracemalloc.start()
     try:
         assert "slice" in figures(outcome)
+        assert viewer(outcome)
         assert tracemalloc.get_traced_memory()[1] < 50e6
     finally:
         tracemalloc.stop()
@@ -158,7 +231,8 @@ def test_the_page_states_the_outcome_and_needs_nothing_else(outcome, tmp_path):
         assert words in text
     assert {"A note on the case.", "A note on the plan."} <= set(page.texts)
     assert "8 before, 5 after" in text
-    assert not {"script", "link", "a", "iframe"} & {tag for tag, _ in page.tags}
+    assert not {"link", "a", "iframe"} & {tag for tag, _ in page.tags}
+    assert page.scripts == VIEWERS_SCRIPTS
     sources = [attributes["src"] for _, attributes in page.tags if "src" in attributes]
     assert len(sources) == 4
     for source in sources:
@@ -188,7 +262,7 @@ def test_users_text_stays_text(tmp_path):
     drawn = figures(outcome)
     page = Page(outcome, tmp_path, drawn)
     assert set(goals) <= set(page.texts)
-    assert "script" not in {tag for tag, _ in page.tags}
+    assert page.scripts == VIEWERS_SCRIPTS
     assert legend_texts(drawn["dvh"])[:3] == legend_texts(drawn["slice"])[:3] == names[:3]
     assert legend_texts(drawn["dvh"])[3] in ("脊髄", r"\u810a\u9ac4")
 

@@ -1,7 +1,6 @@
 """The dose in three planes through the target, with isodose lines and the regions' outlines."""
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
@@ -20,74 +19,98 @@ from torchsfp.radiotherapy.report.style import (
 )
 from torchsfp.radiotherapy.report.volume import WASH, DoseVolume, Plane
 
+_MARGIN_VOXELS = 2
+
 
 def slice_figure(outcome: Outcome) -> Figure | None:
     if outcome.case.grid_shape is None:
         return None
-    volume = DoseVolume(outcome)
-    planes, edges = volume.planes, [_edges(volume, axis) for axis in range(3)]
+    volume, regions = DoseVolume(outcome), distinct(shown_regions(outcome))
+    planes = volume.planes
+
+    def cuts(voxels: np.ndarray) -> dict[Plane, np.ndarray]:
+        mask = volume.mask(voxels)
+        return {plane: volume.cut(mask, plane) for plane in planes}
+
+    named = {region: cuts(region.voxels) for region in regions}
+    others = [cuts(voxels) for voxels in other_structures(outcome).values()]
+    views = {p: _view(volume, p, [each[p] for each in (*named.values(), *others)]) for p in planes}
     # The panels have one height, so each one's share of the width follows its shape.
-    widths = [np.ptp(edges[p.horizontal]) / np.ptp(edges[p.vertical]) for p in planes]
+    widths = [np.ptp(x) / np.ptp(y) for x, y in views.values()]
     height = (WIDTH_INCHES - 1 - 0.6 * len(planes)) / sum(widths)
-    figure = new_figure(float(np.clip(height, 1.5, 4.6)) + 1)
+    figure = new_figure(float(np.clip(height, 1.5, 4.6)) + 1.1)
     figure.set_layout_engine("compressed")  # keeps the colour bar beside an image of any shape
     panels = figure.subplots(1, len(planes), squeeze=False, width_ratios=np.clip(widths, 0.2, 5))[0]
-    images = [_wash(axes, volume, plane) for axes, plane in zip(panels, planes, strict=True)]
+    for axes, plane in zip(panels, planes, strict=True):
+        image = _wash(axes, volume, plane)
+        edges = _edges(volume, plane.horizontal), _edges(volume, plane.vertical)
+        for region, masks in named.items():
+            sides = _sides(masks[plane], *edges)
+            _draw(axes, sides, "white", 1.9, zorder=3)
+            # Where outlines coincide, as a difference's does, the smaller region's shows.
+            _draw(axes, sides, region.color, 1.2, zorder=4 + 1 / len(region.voxels))
+        _draw(axes, [s for masks in others for s in _sides(masks[plane], *edges)], GREY, 0.7, 1)
+        for level in volume.isodoses:
+            _isodose(axes, volume, plane, level)
+        x, y = views[plane]
+        axes.set(xlim=x, ylim=y if plane.upward else y[::-1])
     is_capped = volume.dose.max() > volume.top
-    bar = figure.colorbar(images[0], ax=panels, extend="max" if is_capped else "neither", pad=0.02)
+    bar = figure.colorbar(image, ax=panels, extend="max" if is_capped else "neither", pad=0.02)
     bar.set_label("Dose (Gy)")
 
-    def outline(voxels: np.ndarray, color: str, width: float, zorder: float) -> bool:
-        mask, is_seen = volume.mask(voxels), False
-        for axes, plane in zip(panels, planes, strict=True):
-            cut = mask.take(volume.focus[plane.normal], plane.normal)
-            if sides := _sides(cut, edges[plane.horizontal], edges[plane.vertical]):
-                is_seen = True
-                if color != GREY:
-                    _draw(axes, sides, "white", width + 0.9, zorder=3)
-                _draw(axes, sides, color, width, zorder)
-        return is_seen
-
-    entries: list[tuple[Artist, str]] = []
-    for region in distinct(shown_regions(outcome)):
-        # Where outlines coincide, as a difference's does, the smaller region's shows.
-        if outline(region.voxels, region.color, 1.1, zorder=4 + 1 / len(region.voxels)):
-            entries.append((Line2D([], [], color=region.color, lw=3), region.name))
-    if sum(outline(voxels, GREY, 0.7, zorder=1) for voxels in other_structures(outcome).values()):
-        entries.append((Line2D([], [], color=GREY, lw=3), "other structures"))
+    keys = [(region.color, 3.0, region.name) for region in regions if _any(named[region])]
+    keys += [(GREY, 3.0, "other structures")] if any(map(_any, others)) else []
     for level, color in volume.isodoses.items():
         bar.ax.axhline(level, color=color, lw=1.5)
-        entries.append((Line2D([], [], color=color, lw=1.2), f"{level:g} Gy"))
-        for axes, plane in zip(panels, planes, strict=True):
-            _isodose(axes, volume, plane, level)
-    add_legend(figure, entries)
+        keys.append((color, 1.5, f"{level:g} Gy"))
+    add_legend(figure, [(Line2D([], [], color=color, lw=lw), text) for color, lw, text in keys])
     return figure
+
+
+def _any(masks: dict[Plane, np.ndarray]) -> bool:
+    return any(mask.any() for mask in masks.values())
+
+
+def _view(volume: DoseVolume, plane: Plane, masks: list[np.ndarray]) -> list[np.ndarray]:
+    """The horizontal and vertical limits of the part of the slice with dose or a structure."""
+    occupied = np.any([volume.cut(volume.dose, plane) > 0, *masks], axis=0)
+    limits = []
+    for along, axis in enumerate((plane.horizontal, plane.vertical)):
+        edges, used = _edges(volume, axis), np.flatnonzero(occupied.any(along))
+        ends = (
+            [used[0] - _MARGIN_VOXELS, used[-1] + 1 + _MARGIN_VOXELS]
+            if len(used)
+            else [0, len(edges)]
+        )
+        limits.append(edges.take(ends, mode="clip"))
+    return limits
 
 
 def _wash(axes: Axes, volume: DoseVolume, plane: Plane) -> AxesImage:
     normal, unit = plane.normal, volume.unit
     index = volume.windows[normal][volume.focus[normal]]
-    place = f", {'zyx'[normal]} = {index * volume.voxel_size[normal]:g} mm" if unit == "mm" else ""
-    axes.set_title(f"{plane.name} {index + 1} of {volume.grid_shape[normal]}{place}", fontsize=9)
+    title = f"{plane.name} {index + 1} of {volume.grid_shape[normal]}"
+    place = f"{'zyx'[normal]} = {index * volume.voxel_size[normal]:.4g} mm"
+    axes.set_title(f"{title}\n{place}" if unit == "mm" else title, fontsize=9)
     axes.set_xlabel(f"{'zyx'[plane.horizontal]} ({unit})", fontsize=9)
     axes.set_ylabel(f"{'zyx'[plane.vertical]} ({unit})", fontsize=9)
     axes.tick_params(labelsize=8)
+    axes.set_facecolor("black")
     left, right = _edges(volume, plane.horizontal)[[0, -1]]
-    bottom, top = _edges(volume, plane.vertical)[[0, -1] if plane.upward else [-1, 0]]
-    axes.set(facecolor="black", xlim=(left, right), ylim=(bottom, top))
+    first, last = _edges(volume, plane.vertical)[[0, -1]]
     return axes.imshow(
-        np.ma.masked_equal(volume.dose.take(volume.focus[normal], normal), 0),
+        np.ma.masked_equal(volume.cut(volume.dose, plane), 0),
         cmap=WASH,
         vmin=0,
         vmax=volume.top,
-        extent=(left, right, bottom, top),
-        origin="lower" if plane.upward else "upper",
+        extent=(left, right, last, first),
+        origin="upper",
         interpolation="nearest",
     )
 
 
 def _isodose(axes: Axes, volume: DoseVolume, plane: Plane, level: float) -> None:
-    doses = volume.dose.take(volume.focus[plane.normal], plane.normal)
+    doses = volume.cut(volume.dose, plane)
     if min(doses.shape) > 1 and doses.min() < level < doses.max():
         x, y = (
             np.array(volume.windows[axis]) * volume.voxel_size[axis]

@@ -11,7 +11,7 @@
   const clamp = (axis, index) => Math.max(0, Math.min(axes[axis].count - 1, index));
   const holds = (region, voxel) => (region.bits[voxel >> 3] >> (voxel & 7)) & 1;
   const colors = data.wash.map((hex) => [1, 3, 5].map((k) => parseInt(hex.slice(k, k + 2), 16)));
-  const layers = { wash: { shown: true }, crosshair: { shown: true } };
+  const layers = { wash: {}, crosshair: {}, zUp: {} };
   const WHEEL_PIXELS_A_SLICE = 30;
 
   async function unpack(text) {
@@ -35,7 +35,7 @@
   }
 
   function position(axis, index) {
-    const value = Number((gridIndex(axis, index) * axes[axis].size).toPrecision(6));
+    const value = Number((gridIndex(axis, index) * axes[axis].size).toFixed(1));
     return `${"zyx"[axis]} = ${value}${data.unit === "mm" ? " mm" : ""}`;
   }
 
@@ -119,7 +119,7 @@
 
     // Between a row of the picture and an index of the grid, either way.
     flip(row) {
-      return this.upward ? this.height - 1 - row : row;
+      return this.upward && layers.zUp.shown ? this.height - 1 - row : row;
     }
 
     place(x, y) {
@@ -255,6 +255,8 @@
     }
     toggle(scale, layers.wash, "Colour wash");
     toggle(scale, layers.crosshair, "Crosshair");
+    // A case does not say which way the patient lies.
+    if (data.planes.some((plane) => plane.upward)) toggle(scale, layers.zUp, "z points up");
     const lines = group("Isodose lines"), outlines = group("Structures"), spots = group("Go to");
     for (const level of isodoses) toggle(lines, level, level.text);
     for (const region of regions) toggle(outlines, region, region.name);

@@ -18,6 +18,7 @@ _CLOSEST_LEVELS = 0.08
 _BRIGHT = colormaps["turbo"](np.linspace(0.07, 0.9, 256))[:, :3]  # without its near-black ends
 # Dimmed, so that the isodose lines stand out in the same hues. It fades to the black of no dose.
 WASH = ListedColormap(_BRIGHT * np.interp(np.arange(256), [0, 40, 255], [0.2, 0.62, 0.8])[:, None])
+_LINES = 0.8 * _BRIGHT + 0.2
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ class DoseVolume:
             if all(abs(level - other) > _CLOSEST_LEVELS * highest for other in levels):
                 levels.add(level)
         self.isodoses = {
-            level: to_hex(_BRIGHT[int(255 * min(level / self.top, 1))])
+            level: to_hex(_LINES[int(255 * min(level / self.top, 1))])
             for level in sorted(levels, reverse=True)
             if 0 < level <= hottest
         }
@@ -83,6 +84,10 @@ class DoseVolume:
             plane for plane in _PLANES if min(shape[plane.vertical], shape[plane.horizontal]) > 1
         ]
         return wide or [_PLANES[int(np.argmin(shape))]]
+
+    def cut(self, box: np.ndarray, plane: Plane) -> np.ndarray:
+        """The slice through the focus."""
+        return box.take(self.focus[plane.normal], plane.normal)
 
     def mask(self, voxels: np.ndarray) -> np.ndarray:
         return self._filled(voxels, np.ones(len(voxels), bool))
