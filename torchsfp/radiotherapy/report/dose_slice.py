@@ -136,4 +136,5 @@ def _sides(mask: np.ndarray, edges_x: np.ndarray, edges_y: np.ndarray) -> list[n
 
 def _draw(axes: Axes, sides: list[np.ndarray], color: str, width: float, zorder: float) -> None:
     lines = LineCollection(sides, color=color, lw=width, capstyle="round", zorder=zorder)
+    lines.set_snap(False)  # which would shift a line off the middle of its halo
     axes.add_collection(lines, autolim=False)
