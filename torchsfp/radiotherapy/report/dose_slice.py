@@ -1,113 +1,140 @@
-"""The dose in the slice through the target, with the outlines of the regions."""
-
-import math
+"""The dose in three planes through the target, with isodose lines and the regions' outlines."""
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from matplotlib.lines import Line2D
 
 from torchsfp.radiotherapy.outcome.outcome import Outcome
-from torchsfp.radiotherapy.report.style import GREY, add_legend, distinct, new_figure, shown_regions
+from torchsfp.radiotherapy.report.style import (
+    GREY,
+    WIDTH_INCHES,
+    add_legend,
+    distinct,
+    new_figure,
+    other_structures,
+    shown_regions,
+)
+from torchsfp.radiotherapy.report.volume import WASH, DoseVolume, Plane
 
-_MOST_PIXELS_A_SIDE = 600
 _MARGIN_VOXELS = 2
-
-Side = tuple[float, ...]  # x and y of one end, then of the other
 
 
 def slice_figure(outcome: Outcome) -> Figure | None:
-    """Only the part of one slice that holds dose or a structure is ever built."""
-    case = outcome.case
-    if case.grid_shape is None:
+    if outcome.case.grid_shape is None:
         return None
-    depth, height, width = case.grid_shape
-    z = _slice_through(_target(outcome), height * width)
-    first = z * height * width
+    volume, regions = DoseVolume(outcome), distinct(shown_regions(outcome))
+    planes = volume.planes
 
-    def in_slice(voxels: np.ndarray) -> np.ndarray:
-        return voxels[slice(*np.searchsorted(voxels, [first, first + height * width]))]
+    def cuts(voxels: np.ndarray) -> dict[Plane, np.ndarray]:
+        mask = volume.mask(voxels)
+        return {plane: volume.cut(mask, plane) for plane in planes}
 
-    occupied = np.concatenate([in_slice(v) for v in (outcome.voxels, *case.structures.values())])
-    rows, columns = map(_window, np.divmod(occupied - first, width), (height, width))
-    pixels = first + np.array(rows)[:, None] * width + np.array(columns)
-    _, size_y, size_x = case.voxel_size_mm or (1, 1, 1)
-    edges_y, edges_x = _edges(rows, size_y), _edges(columns, size_x)
-
-    figure = new_figure(5.4)
+    named = {region: cuts(region.voxels) for region in regions}
+    others = [cuts(voxels) for voxels in other_structures(outcome).values()]
+    views = {p: _view(volume, p, [each[p] for each in (*named.values(), *others)]) for p in planes}
+    # The panels have one height, so each one's share of the width follows its shape.
+    widths = [np.ptp(x) / np.ptp(y) for x, y in views.values()]
+    height = (WIDTH_INCHES - 1 - 0.6 * len(planes)) / sum(widths)
+    figure = new_figure(float(np.clip(height, 1.5, 4.6)) + 1.1)
     figure.set_layout_engine("compressed")  # keeps the colour bar beside an image of any shape
-    unit = "voxels" if case.voxel_size_mm is None else "mm"
-    axes = figure.add_subplot(xlabel=f"x ({unit})", ylabel=f"y ({unit})")
-    place = "" if case.voxel_size_mm is None else f", z = {z * case.voxel_size_mm[0]:g} mm"
-    axes.set_title(f"Slice {z + 1} of {depth}{place}", fontsize=10)
-    doses = outcome.dose_in(pixels)
-    extent = edges_x[0], edges_x[-1], edges_y[-1], edges_y[0]
-    image = axes.imshow(
-        np.ma.masked_equal(doses, 0),
-        cmap="magma_r",
-        vmin=0,
-        vmax=doses.max() or 1,
-        extent=extent,
-        origin="upper",
-        interpolation="nearest",
-    )
-    figure.colorbar(image, label="Dose (Gy)")
-
-    def outline(voxels: np.ndarray) -> set[Side]:
-        return _outline(np.isin(pixels, in_slice(voxels)), edges_x, edges_y)
-
-    entries, others = [], set[Side]().union(*map(outline, case.structures.values()))
-    for region in distinct(shown_regions(outcome)):
-        if sides := outline(region.voxels):
-            _draw(axes, sides, "white", 3.4, zorder=2)
+    panels = figure.subplots(1, len(planes), squeeze=False, width_ratios=np.clip(widths, 0.2, 5))[0]
+    for axes, plane in zip(panels, planes, strict=True):
+        image = _wash(axes, volume, plane)
+        edges = _edges(volume, plane.horizontal), _edges(volume, plane.vertical)
+        for region, masks in named.items():
+            sides = _sides(masks[plane], *edges)
+            _draw(axes, sides, "white", 1.9, zorder=3)
             # Where outlines coincide, as a difference's does, the smaller region's shows.
-            lines = _draw(axes, sides, region.color, 1.8, zorder=3 + 1 / len(region.voxels))
-            entries.append((lines, region.name))
-            others -= sides
-    if others:
-        entries.append((_draw(axes, others, GREY, 0.8, zorder=1), "other structures"))
-    axes.set(xlim=extent[:2], ylim=extent[2:])
-    add_legend(figure, entries)
+            _draw(axes, sides, region.color, 1.2, zorder=4 + 1 / len(region.voxels))
+        _draw(axes, [s for masks in others for s in _sides(masks[plane], *edges)], GREY, 0.7, 1)
+        for level in volume.isodoses:
+            _isodose(axes, volume, plane, level)
+        x, y = views[plane]
+        axes.set(xlim=x, ylim=y if plane.upward else y[::-1])
+    is_capped = volume.dose.max() > volume.top
+    bar = figure.colorbar(image, ax=panels, extend="max" if is_capped else "neither", pad=0.02)
+    bar.set_label("Dose (Gy)")
+
+    keys = [(region.color, 3.0, region.name) for region in regions if _any(named[region])]
+    keys += [(GREY, 3.0, "other structures")] if any(map(_any, others)) else []
+    for level, color in volume.isodoses.items():
+        bar.ax.axhline(level, color=color, lw=1.5)
+        keys.append((color, 1.5, f"{level:g} Gy"))
+    add_legend(figure, [(Line2D([], [], color=color, lw=lw), text) for color, lw, text in keys])
     return figure
 
 
-def _target(outcome: Outcome) -> np.ndarray:
-    """The region that is asked for the highest dose, or else the hottest voxel."""
-    lower = [criterion for criterion in outcome.criteria if not criterion.upper]
-    if lower:
-        return max(lower, key=lambda criterion: criterion.dose).voxels
-    if len(outcome.voxels):
-        return outcome.voxels[[outcome.voxel_doses.argmax()]]
-    return np.zeros(1, np.int64)
+def _any(masks: dict[Plane, np.ndarray]) -> bool:
+    return any(mask.any() for mask in masks.values())
 
 
-def _slice_through(voxels: np.ndarray, slice_size: int) -> int:
-    """The slice of the median voxel, which unlike the centroid is never in a gap."""
-    return int(voxels[len(voxels) // 2]) // slice_size
+def _view(volume: DoseVolume, plane: Plane, masks: list[np.ndarray]) -> list[np.ndarray]:
+    """The horizontal and vertical limits of the part of the slice with dose or a structure."""
+    occupied = np.any([volume.cut(volume.dose, plane) > 0, *masks], axis=0)
+    limits = []
+    for along, axis in enumerate((plane.horizontal, plane.vertical)):
+        edges, used = _edges(volume, axis), np.flatnonzero(occupied.any(along))
+        ends = (
+            [used[0] - _MARGIN_VOXELS, used[-1] + 1 + _MARGIN_VOXELS]
+            if len(used)
+            else [0, len(edges)]
+        )
+        limits.append(edges.take(ends, mode="clip"))
+    return limits
 
 
-def _window(occupied: np.ndarray, size: int) -> range:
-    """The indices to draw along one axis, thinned if they are very many."""
-    low, high = (int(occupied.min()), int(occupied.max())) if len(occupied) else (0, size - 1)
-    start, stop = max(low - _MARGIN_VOXELS, 0), min(high + _MARGIN_VOXELS + 1, size)
-    return range(start, stop, math.ceil((stop - start) / _MOST_PIXELS_A_SIDE))
+def _wash(axes: Axes, volume: DoseVolume, plane: Plane) -> AxesImage:
+    normal, unit = plane.normal, volume.unit
+    index = volume.windows[normal][volume.focus[normal]]
+    title = f"{plane.name} {index + 1} of {volume.grid_shape[normal]}"
+    place = f"{'zyx'[normal]} = {index * volume.voxel_size[normal]:.4g} mm"
+    axes.set_title(f"{title}\n{place}" if unit == "mm" else title, fontsize=9)
+    axes.set_xlabel(f"{'zyx'[plane.horizontal]} ({unit})", fontsize=9)
+    axes.set_ylabel(f"{'zyx'[plane.vertical]} ({unit})", fontsize=9)
+    axes.tick_params(labelsize=8)
+    axes.set_facecolor("black")
+    left, right = _edges(volume, plane.horizontal)[[0, -1]]
+    first, last = _edges(volume, plane.vertical)[[0, -1]]
+    return axes.imshow(
+        np.ma.masked_equal(volume.cut(volume.dose, plane), 0),
+        cmap=WASH,
+        vmin=0,
+        vmax=volume.top,
+        extent=(left, right, last, first),
+        origin="upper",
+        interpolation="nearest",
+    )
 
 
-def _edges(window: range, voxel_size: float) -> np.ndarray:
-    return (window.start + window.step * (np.arange(len(window) + 1) - 0.5)) * voxel_size
+def _isodose(axes: Axes, volume: DoseVolume, plane: Plane, level: float) -> None:
+    doses = volume.cut(volume.dose, plane)
+    if min(doses.shape) > 1 and doses.min() < level < doses.max():
+        x, y = (
+            np.array(volume.windows[axis]) * volume.voxel_size[axis]
+            for axis in (plane.horizontal, plane.vertical)
+        )
+        axes.contour(x, y, doses, [level], colors=volume.isodoses[level], linewidths=0.8)
 
 
-def _outline(mask: np.ndarray, edges_x: np.ndarray, edges_y: np.ndarray) -> set[Side]:
+def _edges(volume: DoseVolume, axis: int) -> np.ndarray:
+    window = volume.windows[axis]
+    indices = window.start + window.step * (np.arange(len(window) + 1) - 0.5)
+    return indices * volume.voxel_size[axis]
+
+
+def _sides(mask: np.ndarray, edges_x: np.ndarray, edges_y: np.ndarray) -> list[np.ndarray]:
     """The voxel sides between inside and outside: the region just as it is judged."""
     row, column = np.nonzero(np.diff(mask, axis=0, prepend=False, append=False))
     level = [edges_x[column], edges_y[row], edges_x[column + 1], edges_y[row]]
     row, column = np.nonzero(np.diff(mask, axis=1, prepend=False, append=False))
     upright = [edges_x[column], edges_y[row], edges_x[column], edges_y[row + 1]]
-    return set(map(tuple, np.hstack([level, upright]).T.tolist()))
+    return list(np.hstack([level, upright]).T.reshape(-1, 2, 2))
 
 
-def _draw(axes: Axes, sides: set[Side], color: str, width: float, zorder: float) -> LineCollection:
-    segments = list(np.reshape(sorted(sides), (-1, 2, 2)))
-    lines = LineCollection(segments, color=color, lw=width, capstyle="round", zorder=zorder)
-    axes.add_collection(lines)
-    return lines
+def _draw(axes: Axes, sides: list[np.ndarray], color: str, width: float, zorder: float) -> None:
+    lines = LineCollection(sides, color=color, lw=width, capstyle="round", zorder=zorder)
+    lines.set_snap(False)  # which would shift a line off the middle of its halo
+    axes.add_collection(lines, autolim=False)
