@@ -93,6 +93,8 @@ def read_linear_program(path: Path) -> Program:
 def read_quadratic_program(path: Path) -> Program:
     """A MAT file with `P`, `q`, `r`, `A`, `l` and `u`, in which 1e20 stands for infinity."""
     stored = {k: v.astype(float) for k, v in scipy.io.loadmat(path).items() if len(k) == 1}
-    lower, upper = (np.where(abs(b) < 9e19, b, np.copysign(np.inf, b))[:, 0] for b in map(stored.get, "lu"))
+    lower, upper = (
+        np.where(abs(b) < 9e19, b, np.copysign(np.inf, b))[:, 0] for b in map(stored.get, "lu")
+    )
     quadratic, matrix = (scipy.sparse.csr_array(stored[k]) for k in "PA")
     return Program(quadratic, stored["q"][:, 0], stored["r"].item(), matrix, (lower, upper))

@@ -23,7 +23,9 @@ PROBLEM = sfp.Problem(sfp.Constraint(sfp.Point(0.0)))
         lambda: sfp.TotalVariation(5)(MASKED),
         lambda: radiotherapy.Case(abs(MASKED[:, None]), {"T": [0]}),
         lambda: radiotherapy.Case(DESIGN, {"T": MASKED > 0}),
-        lambda: radiotherapy.evaluate(radiotherapy.Case(np.eye(5), {"T": [0]}), "T: Max < 1 Gy", MASKED),
+        lambda: radiotherapy.evaluate(
+            radiotherapy.Case(np.eye(5), {"T": [0]}), "T: Max < 1 Gy", MASKED
+        ),
     ],
 )
 def test_a_mask_is_refused_in_every_input(use):

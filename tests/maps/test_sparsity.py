@@ -19,7 +19,9 @@ def assert_jacobian(source, x):
 
 @given(st.integers(1, 700), st.integers(1, 500), st.integers(1, 3), st.integers(0, 99))
 def test_a_random_pattern_is_found(outputs, unknowns, per_row, seed):
-    reads = torch.from_numpy(np.random.default_rng(seed).integers(unknowns + outputs // 4, size=(outputs, per_row)))
+    reads = torch.from_numpy(
+        np.random.default_rng(seed).integers(unknowns + outputs // 4, size=(outputs, per_row))
+    )
     source = FunctionMap(lambda x: x[reads].sin().prod(-1), "map")
     assert_jacobian(source, randn(unknowns + outputs // 4))
 

@@ -111,6 +111,7 @@ def test_units_change_neither_the_status_nor_the_answer(seed, powers, power, sha
             below = sfp.Box(image, image + size * (torch.arange(20) % 2) / 100)
             problem = sfp.Problem(sfp.Constraint(below, size * matrix / units))
         else:
+
             def model(x):
                 p = x / units
                 return size * (p[0] * torch.exp(-p[1] * t) + p[2])

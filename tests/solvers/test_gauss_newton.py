@@ -22,7 +22,10 @@ def kind(request, monkeypatch):
 
 def test_a_step_is_newtons_on_the_violated_rows(kind):
     matrix, x0 = randn(30, 4), randn(4, seed=1)
-    weights, upper = tensor([1.0] * 15 + [9.0] * 15), matrix @ x0 + 10 * (torch.arange(30) % 2) - 0.1
+    weights, upper = (
+        tensor([1.0] * 15 + [9.0] * 15),
+        matrix @ x0 + 10 * (torch.arange(30) % 2) - 0.1,
+    )
     halves = zip(matrix.chunk(2), upper.chunk(2), (1.0, 9.0), strict=True)
     problem = sfp.Problem([sfp.Constraint(sfp.Box(upper=u), a, w) for a, u, w in halves])
     roots = weights[::2].sqrt()
@@ -65,7 +68,9 @@ def test_balls_and_planes_get_their_weighted_compromise(kind):
 def test_a_divergence_gives_the_poisson_fit(kind):
     design = randn(40, 3) / 2
     counts = torch.from_numpy(np.random.default_rng(0).poisson(design.sum(1).exp()) + 0.0)
-    fit = sfp.Constraint(sfp.Point(counts), lambda x: (design @ x).exp(), 1.0, sfp.BetaDivergence(1))
+    fit = sfp.Constraint(
+        sfp.Point(counts), lambda x: (design @ x).exp(), 1.0, sfp.BetaDivergence(1)
+    )
     result = sfp.solve(sfp.Problem(fit), np.zeros(3), sfp.GaussNewton())
     assert result.status == "stationary"
     assert_close(design.T @ ((design @ result.x).exp() - counts), np.zeros(3), 1e-6)

@@ -57,7 +57,10 @@ def test_a_cost_below_the_optimum_gives_the_weighted_compromise(name):
 
     import cvxpy
 
-    x, image = cvxpy.Variable(cost.shape[1], bounds=list(bounds)), cvxpy.Variable(len(rows[1]), bounds=list(rows[1:]))
+    x, image = (
+        cvxpy.Variable(cost.shape[1], bounds=list(bounds)),
+        cvxpy.Variable(len(rows[1]), bounds=list(rows[1:])),
+    )
     excess = cvxpy.pos(program.linear @ x - least + 0.1 * abs(least))
     best = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(rows[0] @ x - image) + 0.01 * excess**2))
     assert 2 * result.proximity == pytest.approx(best.solve("CLARABEL"), 1e-5)

@@ -36,7 +36,9 @@ class GaussNewton(Solver):
 
     def init(self, point: Evaluation) -> State:
         region = point.x.new_tensor(Region(), dtype=torch.float64).expand(*point.x.shape[:-1], -1)
-        guesses = torch.full_like(region[..., 0], _GUESSES_IF_SMALL if is_small(point) else _GUESSES)
+        guesses = torch.full_like(
+            region[..., 0], _GUESSES_IF_SMALL if is_small(point) else _GUESSES
+        )
         metric = torch.zeros_like(point.x, dtype=torch.float64)
         memory = {"metric": metric, "region": region, "guesses": guesses, "jammed": guesses < 0}
         return State(point, memory)
