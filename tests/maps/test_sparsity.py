@@ -28,7 +28,8 @@ def test_a_random_pattern_is_found(outputs, unknowns, per_row, seed):
 
 def test_a_full_row_and_a_full_column_cost_a_pass_each():
     source = FunctionMap(lambda x: torch.cat([x[0] * x[1:] ** 2, x.sum()[None]]), "map")
-    assert assert_jacobian(source, randn(2, 1500)).nnz < 3 * 1500
+    true_entries = 2 * 1499 + 1500  # detection may keep a few false candidates, which hold zeros
+    assert assert_jacobian(source, randn(2, 1500)).nnz < 1.01 * true_entries
     assert source.sparsity.passes <= 4
 
 

@@ -7,7 +7,7 @@ import torch
 
 import torchsfp as sfp
 from tests.helpers import assert_close, randn, slab_problem, slabs
-from torchsfp.solvers.models import dense, iterative
+from torchsfp.solvers.models import dense
 
 
 def iterates(problem, x0, solver, count):

@@ -80,6 +80,7 @@ def number(
     value: Any, what: str, low: float = -math.inf, high: float = math.inf, *, closed: bool = False
 ) -> float:
     """`value` as a float between `low` and `high`, which only a `closed` range includes."""
+    refuse_mask(value, what)
     if isinstance(value, str | bytes):
         raise TypeError(f"{what} must be a number, not {value!r:.60}")
     try:

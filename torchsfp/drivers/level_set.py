@@ -20,6 +20,7 @@ from torchsfp.problem.statement import Constraint, Problem
 from torchsfp.result import Result, Status, has_status
 from torchsfp.sets.boxes import Box
 from torchsfp.solvers.base import Solver
+from torchsfp.solvers.lbfgs import LBFGS
 from torchsfp.solvers.strings import OBJECTIVE_LEVEL
 
 _LARGEST_GROWTH = 2.0**40
@@ -78,6 +79,8 @@ def minimize(
         if not levels[0].value[going].isfinite().all():
             raise ValueError("the objective is NaN or infinite at the first feasible point")
         tol = DEFAULT_TOL[first.x.dtype] if options.get("tol") is None else float(options["tol"])
+        if solver is None and not isinstance(objective, Linear):
+            solver = LBFGS()  # Newton steps would jam on an objective's kinks
         rising, cut_short = going & adaptive, _cut_short(first)
         try:
             while going.any() and len(levels) <= max_levels and not cut_short:
@@ -87,7 +90,8 @@ def minimize(
                 gap = growth * least_gap.clamp(min=decrement * (value.abs() if relative else 1))
                 level = Box(upper=torch.where(going, value - gap, math.inf).unsqueeze(-1))
                 bounded = Constraint(level, objective, weight, name=OBJECTIVE_LEVEL)
-                result = series.solve(Problem([*problem.constraints, bounded], problem.domain), x)
+                levelled = Problem([*problem.constraints, bounded], problem.domain)
+                result = series.solve(levelled, x, solver=solver)
                 reached = value_at(result.x)
                 lowered = going & has_status(result, Status.FEASIBLE) & (reached < value)
                 iterations = iterations + result.iterations * (going.cpu() if going.ndim else 1)

@@ -26,7 +26,7 @@ def factor_size(starts: Array, neighbours: Array, most_entries: int) -> tuple[fl
 
     This plays through an elimination by approximate minimum degree (Amestoy, Davis and Duff,
     1996), the order that the factorization will take. A pivot leaves a clique, which replaces the
-    cliques that it was in. The count ends once it passes `most_entries`. It overwrites `neighbours`.
+    cliques that it was in. The count ends once it passes `most_entries`. `neighbours` is spoilt.
     """
     size = len(starts) - 1
     # Each node lists first its cliques, then its other neighbours.

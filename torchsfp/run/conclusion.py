@@ -62,10 +62,9 @@ def conclude(run: Run, limit: Status, deadline: float) -> Result:
         message = f"{len(statuses)} items: " + ", ".join(f"{n} {status}" for status, n in counts)
     else:
         numbers = {name: None if value is None else value.item() for name, value in numbers.items()}
-        message = (
-            f"{statuses[0]}: {_reason(run, point, statuses[0], finding[0])} (violation {numbers['violation']:.3g}, "
-            f"proximity {numbers['proximity']:.3g}, {numbers['iterations']} iterations)"
-        )
+        figures = "violation {violation:.3g}, proximity {proximity:.3g}, {iterations} iterations"
+        reason = _reason(run, point, statuses[0], finding[0])
+        message = f"{statuses[0]}: {reason} ({figures.format(**numbers)})"
     status = statuses if run.is_batch else statuses[0]
     return Result(x, status, history=run.history(), message=message, elapsed=run.elapsed, **numbers)
 

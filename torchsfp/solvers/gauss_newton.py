@@ -1,6 +1,7 @@
 """Damped Newton steps on the rows that bind (Levenberg, 1944; Marquardt, 1963; Moré, 1978)."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -47,9 +48,14 @@ class GaussNewton(Solver):
         point, memory = state.point, state.memory
         if not point.problem.remember("has path", lambda: has_central_path(point)):
             return self._damped_step(point, memory)
-        due, memory = memory["guesses"] == 0, {**memory, "guesses": memory["guesses"] - 1}
+        due = (memory["guesses"] == 0) & (point.proximity > 0)
         if not due.any():
-            return self._damped_step(point, memory)
+            stepped = self._damped_step(point, memory)
+            # A step that ends the violation has guessed right, which counts under a wrapper.
+            is_wrong = stepped.point.proximity > torch.finfo(point.x.dtype).eps * point.proximity
+            guesses = memory["guesses"] - 1 * is_wrong
+            return replace(stepped, memory={**stepped.memory, "guesses": guesses})
+        memory = {**memory, "guesses": memory["guesses"] - 1}
         end = least_proximity(point, dense=binding_choice(point).kind != "sparse")
         jumped = State(end, memory, {"step_size": 1.0})
         return jumped if every(due) else jumped.where(due, self._damped_step(point, memory))
