@@ -7,7 +7,7 @@ from torchsfp.divergences.base import Divergence
 from torchsfp.divergences.beta import BetaDivergence
 from torchsfp.divergences.generator import BregmanDivergence
 from torchsfp.divergences.mahalanobis import Mahalanobis
-from torchsfp.drivers.level_set import minimize
+from torchsfp.drivers.minimize import minimize
 from torchsfp.drivers.solve import solve
 from torchsfp.maps.linear import Linear
 from torchsfp.maps.softmax import RegionSoftmax

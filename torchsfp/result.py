@@ -46,6 +46,14 @@ class Result:
     elapsed: float = field(repr=False)
     objective: Any = None
     """The objective at `x`, for `minimize` and `Superiorized`."""
+    optimal: Any = field(default=None, kw_only=True)
+    """Whether the optimality conditions hold. This and the next three are for `minimize`."""
+    multipliers: Any = field(default=None, kw_only=True, repr=False)
+    """For each constraint, the objective's gain for each unit that its set gives way."""
+    infeasible: Any = field(default=False, kw_only=True)
+    """The constraints conflict, at least nearby, and `x` is their best compromise."""
+    unbounded: Any = field(default=False, kw_only=True)
+    """The objective has no lower bound. `x` meets the constraints."""
 
     def __str__(self) -> str:
         return self.message

@@ -1,9 +1,8 @@
-"""`minimize`: the level-set scheme (Bonacker et al., section 2)."""
+"""The level-set scheme (Bonacker et al., section 2)."""
 
 import dataclasses
 import math
-import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -12,8 +11,8 @@ from torch import Tensor
 from torchsfp.basics.batching import scalar_function
 from torchsfp.basics.inputs import number, whole_number
 from torchsfp.drivers.series import Series
-from torchsfp.drivers.solve import DEFAULT_TOL, Watcher
-from torchsfp.maps.linear import Linear
+from torchsfp.drivers.solve import DEFAULT_TOL
+from torchsfp.maps.linear import Linear, largest_entry
 from torchsfp.problem.binding import bind
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.problem.statement import Constraint, Problem
@@ -35,43 +34,24 @@ class _Level(NamedTuple):
     iterations: Any
 
 
-def minimize(
+def by_levels(
     objective: Callable[[Tensor], Tensor],
     problem: Problem,
     x0: Any,
-    solver: Solver | None = None,
+    solver: Solver | None,
     *,
-    decrement: float = 1e-3,
-    relative: bool = False,
-    adaptive: bool = True,
-    weight: float = 1.0,
-    max_levels: int = 1000,
-    max_iter: int = 1000,
-    time_limit: float | None = None,
-    log_dir: str | os.PathLike | None = None,
-    callbacks: Iterable[Watcher] = (),
+    decrement: float,
+    relative: bool,
+    adaptive: bool,
+    weight: float,
+    max_levels: int,
     **options: Any,
 ) -> Result:
-    """Lower `objective` over the feasible set, by solving with `objective(x) ≤ level` added.
-
-    The objective is a function with one value, or a `Linear`, whose largest entry is lowered.
-    Each level lies `decrement` below the last feasible point's objective, or that share of it if
-    `relative`, but at least twice `tol` below. The scheme ends at the first level that `solver`
-    cannot reach in `max_iter` iterations. If `adaptive`, the gap doubles while levels are reached
-    and shrinks back to `decrement` after a miss, which takes far fewer levels. `weight` is the
-    level constraint's.
-
-    The result has the last feasible point and its `objective`, or else the first solve's status.
-    Iterations and history cover all levels; the history's `objective` is that of the last
-    feasible point, and NaN before the first. Other `options` go to `solve`.
-    """
-    if not callable(objective):
-        raise TypeError(f"the objective must be a function, not {objective!r:.60}")
+    """The result has the last feasible point, or else the first solve's status."""
     decrement = number(decrement, "decrement", 0, 1 if relative else math.inf)
     weight = number(weight, "weight", 0)
     max_levels = whole_number(max_levels, "max_levels", least=1)
-    value_at = torch.no_grad()(_value(objective))
-    options.update(max_iter=max_iter, time_limit=time_limit, log_dir=log_dir, callbacks=callbacks)
+    value_at = torch.no_grad()(scalar_function(largest_entry(objective)))
     with Series(solver, **options) as series:
         first = series.solve(problem, x0)
         levels = [_Level(first, first.x, value_at(first.x), first.iterations)]
@@ -111,12 +91,6 @@ def minimize(
     else:
         ending = "max_levels was reached" if going.any() else "the next level was not reached"
     return _combined(problem, levels, ending, series.elapsed)
-
-
-def _value(objective: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-    if isinstance(objective, Linear):
-        return lambda x: objective(x).amax(-1)
-    return scalar_function(objective)
 
 
 def _cut_short(result: Result) -> Status | None:

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import os
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 import torch
@@ -57,10 +57,15 @@ class Series:
             self.log.__exit__()
 
     def solve(
-        self, problem: Problem, x0: Any, max_iter: float = math.inf, solver: Solver | None = None
+        self,
+        problem: Problem,
+        x0: Any,
+        max_iter: float = math.inf,
+        solver: Solver | None = None,
+        driver: Callable[..., Result] | None = None,
     ) -> Result:
         """The next stage. After an interruption it only judges its start."""
-        result = solve(
+        result = (driver or solve)(
             problem,
             x0,
             solver or self._solver,

@@ -82,7 +82,7 @@ def solve(
             solver.patience,
             is_relative=tol is None,
         )
-        start.problem.tol = rules.tol
+        start.problem.tol, start.problem.tol_is_relative = rules.tol, rules.is_relative
         run = Run(solver, start, rules, max_iter, history=history)
         if differentiable and "objective" in run.state.logs:
             raise ValueError("differentiable=True cannot follow Superiorized's choice of solution")

@@ -168,3 +168,25 @@ def scaled(matrix: Rows, left: Array, right: Array) -> Rows:
     """`diag(left) matrix diag(right)`, on the same pattern."""
     values = matrix.data * np.repeat(left, np.diff(matrix.indptr)) * right[matrix.indices]
     return Rows((values, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def is_semidefinite(square: Rows, share: float) -> bool:
+    """Whether changes of this share in its entries could leave no eigenvalue negative."""
+    diagonal, size = square.diagonal(), square.shape[0]
+    largest = diagonal.max(initial=0)
+    if diagonal.min() < -1e-12 * largest:
+        return False
+    scale = 1 / np.sqrt(np.where(diagonal > 1e-12 * largest, diagonal, largest or 1.0))
+    unit, no_rows = scaled(square, scale, scale), Rows((0, size))
+    sums = abs(unit).sum(1)
+    if (2 * unit.diagonal() >= sums).all():  # Gershgorin's discs
+        return True
+    lift = np.full(size, share * sums.max())
+    if unit.nnz > size**2 / 20:
+        return DenseSaddle(unit, no_rows).factor(lift, np.zeros(0))
+    if sparse_work(unit, no_rows) == math.inf:
+        from scipy.sparse.linalg import eigsh
+
+        return bool(eigsh(unit, 1, which="SA", tol=1e-3, v0=np.cos(np.arange(size)))[0] > -lift[0])
+    saddle = SparseSaddle(unit, no_rows)
+    return saddle.factor(lift, np.zeros(0)) and saddle.is_definite()

@@ -1,5 +1,6 @@
 """A matrix as a map that every kind of torch differentiation can pass through."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -55,6 +56,11 @@ class Linear(nn.Module):
             values = matrix.values.to(x.dtype)
             return x @ (values if transposed else values.T)
         return _Product.apply(x, matrix, transposed)
+
+
+def largest_entry(objective: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+    """What a `Linear` means as an objective. Any other stays as it is."""
+    return (lambda x: objective(x).amax(-1)) if isinstance(objective, Linear) else objective
 
 
 class _Product(torch.autograd.Function):

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsfp.basics.inputs import as_real, as_tensor, whole_number
+from torchsfp.objectives.kinks import column_norms
 
 
 class TotalVariation(nn.Module):
@@ -56,27 +57,25 @@ class TotalVariation(nn.Module):
         exists = (cells[found] == cells + stride) & ((cells // stride + 1) % self.shape[axis] != 0)
         return torch.where(exists, found, torch.arange(len(cells), device=cells.device))
 
-    def _squared_differences(self, x: Tensor) -> Tensor:
+    def _differences(self, x: Tensor) -> Tensor:
         if x.shape[-1:] not in ((len(self.cells),), (self._size,)):
             lengths = " or ".join(map(str, sorted({len(self.cells), self._size})))
             raise ValueError(f"TotalVariation needs {lengths} entries, not shape {tuple(x.shape)}")
         if x.shape[-1] != len(self.cells):
             x = x.index_select(-1, self.cells.to(x.device))
         ahead = x.index_select(-1, self.neighbours.to(x.device).flatten())
-        return ((ahead.unflatten(-1, self.neighbours.shape) - x.unsqueeze(-2)) ** 2).sum(-2)
+        return ahead.unflatten(-1, self.neighbours.shape) - x.unsqueeze(-2)
 
     def forward(self, x: Any) -> Tensor:
         if not (isinstance(x, Tensor) and x.is_floating_point()):
             x = as_real(x, "TotalVariation: x")
-        squares = self._squared_differences(x)
-        flat = squares == 0
-        return squares.where(~flat, 1.0).sqrt().where(~flat, 0.0).sum(-1)
+        return column_norms(self._differences(x)).sum(-1)
 
     def kinks(self, x: Tensor) -> Tensor:
         """Which entries of `x` have no partial derivative: those in a term that is zero."""
         neighbours = self.neighbours.to(x.device)
         has_next = neighbours != torch.arange(len(self.cells), device=x.device)
-        flat = (self._squared_differences(x) == 0) & has_next.any(0)
+        flat = (column_norms(self._differences(x)) == 0) & has_next.any(0)
         count = flat.to(x.dtype)
         for following in neighbours:
             count = count.index_add(-1, following, flat.to(x.dtype))

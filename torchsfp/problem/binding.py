@@ -52,6 +52,7 @@ class BoundProblem:
     objective: Objective | None = None
     tol = 0.0
     """The violation at which a method that iterates within one step may stop."""
+    tol_is_relative = False
 
     def __init__(self, terms: list[Term], maps: list[BoundMap], domain: Set | None) -> None:
         self.terms, self.maps, self.domain = terms, maps, domain

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchsfp.basics.deadline import check_deadline
 from torchsfp.linalg.curvature import Curvature
 from torchsfp.linalg.vectors import dot, norm, probe
+from torchsfp.maps.differenced import DifferencedHessian
 from torchsfp.maps.jacobians import FunctionMap, Jacobian, RecordedJacobian
 from torchsfp.problem.binding import BoundProblem, blame
 
@@ -194,17 +195,29 @@ class Evaluation:
         return pulled if self.problem.objective is None else pulled + self.objective_gradient
 
     @lazy
-    def bend(self) -> RecordedJacobian:
+    def bend(self) -> Jacobian:
         """What the Jacobians leave out of the Hessian: `∇²objective + Σ force · ∇²map`."""
         problem = self.problem
         source = problem.remember("bend", lambda: FunctionMap(torch.clone, "Hessian"), lasting=True)
-        leaf = self.x.detach().requires_grad_()
-        with torch.enable_grad():
-            pairs = zip(problem.maps, self.forces, strict=True)
+
+        @torch.enable_grad()
+        def recorded(twice: bool, x: Tensor = self.x) -> tuple[Tensor, Tensor]:
+            leaf, pairs = x.detach().requires_grad_(), zip(problem.maps, self.forces, strict=True)
             values = [dot(f, m.evaluate(leaf)) for m, f in pairs if isinstance(m, FunctionMap)]
-            values += [] if problem.objective is None else [problem.objective(leaf, twice=True)]
-            slope = gradient_of(total([0 * leaf.sum(-1), *values]), leaf, create_graph=True)
-            return RecordedJacobian(source, leaf, slope + 0 * leaf)
+            values += [] if problem.objective is None else [problem.objective(leaf, twice=twice)]
+            slope = gradient_of(total([0 * leaf.sum(-1), *values]), leaf, create_graph=twice)
+            return leaf, slope + 0 * leaf
+
+        def is_offered() -> bool:
+            try:
+                RecordedJacobian(source, *recorded(True)).adjoint(torch.ones_like(self.x))
+            except RuntimeError:
+                return False
+            return True
+
+        if problem.remember("has second derivatives", is_offered, lasting=True):
+            return RecordedJacobian(source, *recorded(True))
+        return DifferencedHessian(lambda x: recorded(False, x)[1].detach(), self.x)
 
     @lazy
     def nearby(self) -> "Evaluation":

@@ -18,7 +18,7 @@ _ORDER = list(Status)
 
 def conclude(run: Run, limit: Status, deadline: float) -> Result:
     """`limit` is the status of the items that were still running."""
-    ledger = run.whole_ledger()
+    ledger, run.limit = run.whole_ledger(), limit
     outcome = np.atleast_1d(ledger.outcome)
     was_feasible = np.atleast_1d(ledger.least_objective < np.inf)
     x = ledger.best_x

@@ -23,7 +23,7 @@ from torchsfp.sets.base import Set, projector
 
 Operator = Callable[[Tensor], Tensor]
 
-_INACCURATE = (
+INACCURATE = (
     "the gradient of the solution is inaccurate: the problem is ill-conditioned, "
     "or the solution is not a local minimiser"
 )
@@ -36,17 +36,28 @@ def attach_gradient(problem: Problem, solution: Tensor, feasible: Tensor) -> Ten
     """
     met = feasible.unsqueeze(-1)
     x = solution.detach().requires_grad_()
-    for position, constraint in enumerate(problem.constraints):
-        _check_map(constraint, position, solution)
+    check_differentiable(problem, solution)
     gradient = total([_gradient(constraint, x, met) for constraint in problem.constraints])
+    return as_minimiser(x, gradient, problem.domain)
+
+
+def check_differentiable(problem: Problem, x: Tensor) -> None:
+    for position, constraint in enumerate(problem.constraints):
+        _check_map(constraint, position, x)
+        _check_projection(constraint.set, constraint.image(x))
+
+
+def as_minimiser(x: Tensor, gradient: Tensor, domain: Set | None) -> Tensor:
+    """The leaf `x`, as a function of all else that the recorded `gradient` depends on."""
+    solution = x.detach()
     hessian = _transposed_derivative(gradient, x)
     with torch.no_grad():
         largest = largest_eigenvalue(hessian, solution)
         step = torch.where(largest > 0, 1 / largest, 1.0)
     moved = projected = add_scaled(x, -step, gradient)
-    if problem.domain is not None:
-        _check_projection(problem.domain, moved)
-        projected = projector(problem.domain)(moved)
+    if domain is not None:
+        _check_projection(domain, moved)
+        projected = projector(domain)(moved)
     tangent = _transposed_derivative(projected, moved)
 
     def scaled_hessian(v: Tensor) -> Tensor:
@@ -58,7 +69,6 @@ def attach_gradient(problem: Problem, solution: Tensor, feasible: Tensor) -> Ten
 def _gradient(constraint: Constraint, x: Tensor, met: Tensor) -> Tensor:
     """The gradient of one term, with a graph that includes the motion of the projection."""
     image = constraint.image(x)
-    _check_projection(constraint.set, image)
     force = image - constraint.nearest_to(image)
     # What the tolerance left of a residual would pass for curvature along the set of solutions.
     force = force - force.detach() * met
@@ -114,7 +124,7 @@ class _InverseInBackward(torch.autograd.Function):
             rtol = torch.finfo(b.dtype).eps ** exponent
             v = conjugate_gradients(symmetric, b, rtol=rtol, max_steps=200 + 10 * b.shape[-1])
             if not (norm(symmetric(v) - b) <= rtol**0.5 * norm(b)).all():
-                warnings.warn(_INACCURATE, RuntimeWarning, stacklevel=1)
+                warnings.warn(INACCURATE, RuntimeWarning, stacklevel=1)
             return v
 
         # Dropping the part in which the solution is not unique leaves a consistent system.

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from torchsfp.basics.deadline import until
-from torchsfp.linalg.vectors import norm
 from torchsfp.problem.evaluation import Evaluation
+from torchsfp.result import Status
+from torchsfp.run.feasibility import is_negligible
 from torchsfp.run.stopping import RUNNING, Ledger, PerItem, Rules, choose, read_back
 from torchsfp.solvers.base import Solver, State, map_leaves
 
@@ -27,6 +28,8 @@ class Run:
     ) -> None:
         self.solver, self.start, self.rules, self.max_iter = solver, start, rules, max_iter
         self.iteration = 0
+        self.limit: Status | None = None
+        """At the end, what stopped the items that were still running."""
         self.began = time.perf_counter()
         self.is_batch = start.x.ndim == 2
         self.ledger = Ledger.opened(start.x)
@@ -67,7 +70,8 @@ class Run:
         return whole
 
     def advance(self, deadline: float = math.inf) -> None:
-        if self.is_batch and self.unfinished <= (1 - _FINISHED_SHARE) * len(self.places):
+        may_drop = self.is_batch and not self.solver.keeps_finished_items
+        if may_drop and self.unfinished <= (1 - _FINISHED_SHARE) * len(self.places):
             self._drop_finished()
         with until(deadline):
             state = self.solver.step(self.state)
@@ -105,20 +109,10 @@ class Run:
         self.ledger.enter(point.x, scalars, within_tol, read_flags, iteration, self.rules)
 
     def _is_negligible(self, point: Evaluation, violation: PerItem) -> PerItem:
-        """Whether each distance is within the share `tol` of its data, here or at the start."""
         if not np.any(violation):
             return True
-        distances = torch.stack(point.distances)
-        rows = torch.from_numpy(self.places).to(point.x.device) if self.is_batch else ...
-        small = torch.zeros_like(distances, dtype=torch.bool)
-        for measure in ("images", "magnitudes"):  # the first costs nothing, and mostly suffices
-            before, now = (
-                torch.stack([*map(norm, getattr(p, measure))]) for p in (self.start, point)
-            )
-            small |= distances <= self.rules.tol * now.maximum(before[:, rows])
-            if small.all():
-                break
-        return read_back([small.all(0)])[0] != 0
+        items = torch.from_numpy(self.places).to(point.x.device) if self.is_batch else ...
+        return read_back([is_negligible(point, self.start, self.rules.tol, items)])[0] != 0
 
     def _for_all_items(self, scalars: dict[str, Any]) -> dict[str, Any]:
         """Items that have ended keep their last values."""

@@ -40,7 +40,7 @@ def examine(point: Evaluation, start: Evaluation, share: float) -> Tensor:
             source.check_derivative(point.x)
     share = max(share, 10 * torch.finfo(point.x.dtype).eps)
     finding = torch.full_like(point.proximity, Finding.COMPROMISE, dtype=torch.long)
-    rounding, has_slope = _is_rounding(point), point.gradient.isfinite().all(-1)
+    rounding, has_slope = is_rounding(point), point.gradient.isfinite().all(-1)
     if not (has_slope & ~rounding).any():
         pass
     elif has_curved_domain(point):
@@ -103,11 +103,8 @@ def _nonlinear_finding(point: Evaluation, start: Evaluation, share: float) -> Te
     doubtful = ~level | (model.curvatures == 0).any(-1) if isinstance(model, Spectral) else ~level
     if not doubtful.any():
         return finding
-    try:
-        bent = binding_model(point, point.bend)
-        second = torch.where(newton_gain(point, bent)[0] <= most, Finding.COMPROMISE, finding)
-    except RuntimeError:  # the map has no second derivative
-        return finding
+    bent = binding_model(point, point.bend)
+    second = torch.where(newton_gain(point, bent)[0] <= most, Finding.COMPROMISE, finding)
     if isinstance(bent, Spectral):
         eps = torch.finfo(point.x.dtype).eps
         before, now = (Spectral(p).own_curvatures(p) for p in (start, point))
@@ -134,7 +131,7 @@ def _pulls_cancel(point: Evaluation, start: Evaluation, tolerance: float) -> Ten
     return ratio(norm(x - moved), step) <= tolerance * scale
 
 
-def _is_rounding(point: Evaluation) -> Tensor:
+def is_rounding(point: Evaluation) -> Tensor:
     """Whether the residuals are too small to show that the constraints conflict."""
     eps = torch.finfo(point.x.dtype).eps
     pairs = zip(point.residuals, point.magnitudes, strict=True)

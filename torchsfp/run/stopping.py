@@ -87,6 +87,7 @@ class Ledger:
                 better |= running & is_level & (settled != 0)
         else:
             lower = feasible & (objective < self.least_objective)
+            lower = lower if settled is None else lower | feasible & (settled != 0)
             better = lower | (better & (self.least_objective == math.inf))
             self.least_objective = choose(lower, objective, self.least_objective)
         self.best_x = choose(better, x, self.best_x)

@@ -19,6 +19,10 @@ class Accelerated(Wrapper):
         super().__init__(solver)
         self.secants = whole_number(secants, "Accelerated: secants", least=1)
 
+    @property
+    def lowers_objectives(self) -> bool:  # type: ignore[override]
+        return self.solver.lowers_objectives
+
     def init(self, point: Evaluation) -> State:
         inner = self.solver.init(point)
         pairs = point.x.new_zeros(*point.x.shape[:-1], 0, 2, point.x.shape[-1])

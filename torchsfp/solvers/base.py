@@ -64,6 +64,8 @@ class Solver:
     stuck_reason: ClassVar[str] = "the solver cannot go on"
     lowers_objectives: ClassVar[bool] = False
     """Whether it descends on `point.proximity` even when that includes an objective."""
+    keeps_finished_items: ClassVar[bool] = False
+    """Whether a batch stays whole to the end, because its memory has a part of the result."""
     needs_verdict: ClassVar[bool] = True
     """Whether the end of progress is worth the test that tells `stationary` from `stalled`."""
 

@@ -47,10 +47,10 @@ class GaussNewton(Solver):
     def step(self, state: State) -> State:
         point, memory = state.point, state.memory
         if not point.problem.remember("has path", lambda: has_central_path(point)):
-            return self._damped_step(point, memory)
+            return self.damped_step(point, memory)
         due = (memory["guesses"] == 0) & (point.proximity > 0)
         if not due.any():
-            stepped = self._damped_step(point, memory)
+            stepped = self.damped_step(point, memory)
             # A step that ends the violation has guessed right, which counts under a wrapper.
             is_wrong = stepped.point.proximity > torch.finfo(point.x.dtype).eps * point.proximity
             guesses = memory["guesses"] - 1 * is_wrong
@@ -58,9 +58,9 @@ class GaussNewton(Solver):
         memory = {**memory, "guesses": memory["guesses"] - 1}
         end = least_proximity(point, dense=binding_choice(point).kind != "sparse")
         jumped = State(end, memory, {"step_size": 1.0})
-        return jumped if every(due) else jumped.where(due, self._damped_step(point, memory))
+        return jumped if every(due) else jumped.where(due, self.damped_step(point, memory))
 
-    def _damped_step(self, point: Evaluation, memory: dict[str, Any]) -> State:
+    def damped_step(self, point: Evaluation, memory: dict[str, Any]) -> State:
         problem = point.problem
         model = binding_model(point, None if problem.objective is None else point.bend)
         metric = memory["metric"].fmax(model.own_curvatures(point))
@@ -77,6 +77,8 @@ class GaussNewton(Solver):
         if is_fine.any():
             is_tiny = (direction.abs() <= eps**0.5 * point.x.abs()).all(-1)
             has_arrived = is_fine & (is_tiny | (promise <= 0.01 * eps * size))
+            if problem.objective is not None:  # stiff terms make much of a tiny step
+                has_arrived = is_fine & (direction.abs() <= 4 * eps * point.x.abs()).all(-1)
             is_hemmed_in = 4 * dot(model.metric, direction.double().square()) > radius.square()
             memory = {**memory, "jammed": is_hemmed_in}
             if every(has_arrived):

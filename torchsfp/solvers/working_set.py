@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsfp.basics.inputs import whole_number
 from torchsfp.maps.jacobians import MatrixMap
-from torchsfp.problem.binding import BoundMap, BoundProblem
+from torchsfp.problem.binding import BoundMap
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.sets.base import RowwiseSet
 from torchsfp.solvers.base import Solver, State, Wrapper
@@ -30,6 +30,10 @@ class WorkingSet(Wrapper):
         self.steps = whole_number(steps, "WorkingSet: steps", least=1)
 
     @property
+    def lowers_objectives(self) -> bool:  # type: ignore[override]
+        return self.solver.lowers_objectives
+
+    @property
     def patience(self) -> int:  # type: ignore[override]
         return max(2, -(-self.solver.patience // self.steps))
 
@@ -48,7 +52,8 @@ class WorkingSet(Wrapper):
         for _ in range(self.steps):
             before, inner = inner.point, self.solver.step(inner)
             proximity = inner.point.proximity
-            ended = ~(proximity > 0) | (proximity == before.proximity)
+            ended = proximity == before.proximity
+            ended = ended | ~(proximity > 0) if before.problem.objective is None else ended
             ended = ended if inner.busy is None else ended & ~inner.busy
             if ended if inner.stuck is None else ended | inner.stuck:
                 break
@@ -130,9 +135,11 @@ def _restricted(point: Evaluation, rows: Rows) -> Evaluation:
         for term, image in zip(problem.terms, point.images, strict=True):
             index = rows[term.source]
             if index is not None and isinstance(term.set, RowwiseSet):
-                term = replace(term, set=term.set.for_rows(index, image.shape[-1]))
+                weight, length = term.weight, image.shape[-1]
+                weight = weight[index] if getattr(weight, "shape", ()) == (length,) else weight
+                term = replace(term, set=term.set.for_rows(index, length), weight=weight)
             terms.append(term)
-        last.update(rows=rows, problem=BoundProblem(terms, maps, problem.domain))
+        last.update(rows=rows, problem=problem.variant(terms, problem.objective, maps))
     return Evaluation(last["problem"], point.x)
 
 

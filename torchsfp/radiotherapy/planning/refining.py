@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchsfp.drivers.level_set import minimize
+from torchsfp.drivers.minimize import minimize
 from torchsfp.linalg.vectors import norm
 from torchsfp.radiotherapy.planning.dose_bounds import DoseBound
 from torchsfp.radiotherapy.planning.meeting import MARGINS, meet

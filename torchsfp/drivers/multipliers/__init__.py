@@ -1,0 +1,1 @@
+"""The method of multipliers on shifted sets, which `minimize` uses by default."""

@@ -1,0 +1,64 @@
+"""Steps that lower the violation alone."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchsfp.drivers.multipliers.shifting import moved_back
+from torchsfp.linalg.vectors import every
+from torchsfp.problem.evaluation import Evaluation
+from torchsfp.run.feasibility import is_negligible
+from torchsfp.solvers.base import Solver, State
+from torchsfp.solvers.gauss_newton import GaussNewton
+
+_OVERSHOOTS = 6
+
+
+class NearbyNewton(GaussNewton):
+    """It never takes the central path, which may end anywhere in the feasible set."""
+
+    def step(self, state: State) -> State:
+        return self.damped_step(state.point, state.memory)
+
+
+def is_feasible(point: Evaluation, start: Evaluation) -> Tensor:
+    """By the rule of the loop."""
+    problem = point.problem
+    within = torch.stack(point.distances).amax(0) <= problem.tol
+    if problem.tol_is_relative and within.any():
+        within &= is_negligible(point, start, problem.tol)
+    return within
+
+
+def towards_feasible(
+    solver: Solver, state: State, start: Evaluation, wanted: Tensor, steps: int
+) -> tuple[State, int]:
+    """Up to `steps` of `solver`, and their number. An item stays where it first was feasible."""
+    kept, going = state.point, wanted & ~is_feasible(state.point, start)
+    taken = 0
+    while taken < steps and going.any():
+        state, taken = solver.step(state), taken + 1
+        kept = state.point.where(going & state.point.proximity.isfinite(), kept)
+        going = going & ~is_feasible(kept, start)
+        going = going if state.settled is None else going & ~state.settled
+    return state.at(kept), taken
+
+
+def restored(
+    solver: Solver, point: Evaluation, start: Evaluation, wanted: Tensor, steps: int
+) -> tuple[Evaluation, int]:
+    """A feasible point nearby, if `steps` find one, and how many they were."""
+    state, taken = towards_feasible(solver, solver.init(point), start, wanted, steps)
+    point = state.point
+    # Rounding may leave an image just outside, and then aiming further in helps.
+    for attempt in range(_OVERSHOOTS if taken < steps else 0):
+        met = is_feasible(point, start) | ~wanted
+        if every(met):
+            break
+        pairs = zip(point.problem.terms, point.residuals, strict=True)
+        terms = [replace(t, set=moved_back(t.set, 2**attempt * r)) for t, r in pairs]
+        aimed = solver.step(solver.init(Evaluation(point.problem.variant(terms, None), point.x)))
+        trial = Evaluation(point.problem, aimed.point.x)
+        point = trial.where(~met & (trial.proximity < point.proximity), point)
+    return point, taken

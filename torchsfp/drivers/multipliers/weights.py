@@ -1,0 +1,71 @@
+"""Weights `σ` that follow the units of the unknowns, the objective and each constraint."""
+
+import torch
+from torch import Tensor
+
+from torchsfp.drivers.multipliers.optimality import linearized_objective, slope_change
+from torchsfp.drivers.multipliers.shifting import Blocks
+from torchsfp.linalg.vectors import probe
+from torchsfp.maps.jacobians import Jacobian
+from torchsfp.objectives.envelope import Kinked
+from torchsfp.problem.evaluation import Evaluation, total
+from torchsfp.sets.boxes import Intervals
+
+_PROBES = 4
+_MOST_ENTRIES_TO_FORM = 2**16
+
+
+def natural_weights(objective: Kinked, point: Evaluation, y: Blocks, units: Tensor) -> Blocks:
+    """At these a step of `units` costs as much in a constraint as in the objective."""
+    slope = linearized_objective(objective, point.x, y[-1])[1].nan_to_num(0.0, 0.0, 0.0)
+    slope = slope.abs() + slope_change(objective, point, y, units)
+    if objective.size:
+        some = probe(y[-1]).expand_as(y[-1]).abs()
+        slope = slope + linearized_objective(objective, point.x, some)[1].abs()
+    cost = _or_one(root_mean_square(units * slope.nan_to_num(0.0, 0.0, 0.0)))
+    weights = [cost / squares for squares in _squared_ranges(point, units)]
+    return (*weights, _sharpness(objective, point, units))
+
+
+def remoteness(point: Evaluation, units: Tensor) -> Tensor:
+    """From 0 where the constraints hold to 1 where no step of `units` would bring one nearer."""
+    pairs = zip(point.residuals, _squared_ranges(point, units), strict=True)
+    return torch.stack([(r.square() / squares).amax(-1) for r, squares in pairs]).amax(0).sqrt()
+
+
+def _squared_ranges(point: Evaluation, units: Tensor) -> list[Tensor]:
+    reaches = [_squared_reach(jacobian, units) for _, jacobian in point.linearized]
+    ranges = []
+    for term, residual in zip(point.problem.terms, point.residuals, strict=True):
+        squares = reaches[term.source].nan_to_num(0.0, 0.0) + residual.square()
+        mean = _or_one(squares.mean(-1, keepdim=True))
+        # Only for a product of intervals is the projection the same in any units of the rows.
+        is_rowwise = isinstance(term.set, Intervals)
+        ranges.append(squares.where(squares > 0, mean) if is_rowwise else mean)
+    return ranges
+
+
+def root_mean_square(v: Tensor) -> Tensor:
+    return v.double().square().mean(-1, keepdim=True).sqrt().to(v.dtype)
+
+
+def _or_one(size: Tensor) -> Tensor:
+    return size.where(size > 0, 1.0)
+
+
+def _squared_reach(jacobian: Jacobian, units: Tensor) -> Tensor:
+    """How far each row moves in a step of `units`."""
+    if jacobian.shape[0] * jacobian.shape[1] <= _MOST_ENTRIES_TO_FORM:
+        return (jacobian.dense().to(units.dtype) * units.unsqueeze(-2)).square().sum(-1)
+    moves = [jacobian.product(units * probe(units, salt)) for salt in range(_PROBES)]
+    return total([move.square() for move in moves]) * (2 / _PROBES)
+
+
+def _sharpness(objective: Kinked, point: Evaluation, units: Tensor) -> Tensor:
+    if not objective.size:
+        return point.x[..., :0]
+    x = point.x
+    steps = [point.problem.into_domain(x + share * units * probe(x)) for share in (0.1, -0.1)]
+    moves = (objective.arguments(steps[0]) - objective.arguments(steps[1])).nan_to_num(0.0, 0.0, 0.0)
+    parts = [moves[..., slot] for slot in objective.slots.values()]
+    return torch.cat([(0.1 / _or_one(root_mean_square(m))).expand_as(m) for m in parts], -1)
