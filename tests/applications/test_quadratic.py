@@ -88,7 +88,7 @@ def test_unbounded_program_says_so():
 
 
 def test_a_limit_gives_no_verdict():
-    result = quadratic_program(*program(0, rank=3), max_iter=1)
+    result = quadratic_program(*program(0, rank=3), max_iter=0)
     assert (result.status, result.infeasible, result.unbounded) == ("max_iter", False, False)
 
 

@@ -22,6 +22,8 @@ class Program(NamedTuple):
     positive: Any = None
     lower: Any = -INF
     upper: Any = INF
+    least: float | None = None
+    """The known optimum, where SLSQP fails."""
 
     def in_units(self, of_x, of_objective, of_constraints):
         def scaled(function):
@@ -47,15 +49,26 @@ class Program(NamedTuple):
             return [lambda x, f=f: f(torch.tensor(x)).numpy().copy() for f in (function, slope)]
 
         stated = [
-            dict(zip(("type", "fun", "jac"), (kind, *with_slope(lambda x, f=f: stack(f(x)))), strict=True))
+            dict(
+                zip(
+                    ("type", "fun", "jac"),
+                    (kind, *with_slope(lambda x, f=f: stack(f(x)))),
+                    strict=True,
+                )
+            )
             for kind, f in (("eq", self.zero), ("ineq", self.positive))
             if f
         ]
         value, slope = with_slope(self.objective)
         return scipy.optimize.minimize(
-            value, np.array(self.start, float), jac=slope, method="SLSQP", constraints=stated,
-            bounds=scipy.optimize.Bounds(self.lower, self.upper), options={"maxiter": 500, "ftol": 1e-12},
-        )  # fmt: skip
+            value,
+            np.array(self.start, float),
+            jac=slope,
+            method="SLSQP",
+            constraints=stated,
+            bounds=scipy.optimize.Bounds(self.lower, self.upper),
+            options={"maxiter": 500, "ftol": 1e-12},
+        )
 
 
 def rosenbrock(x):
@@ -94,7 +107,9 @@ def of(*values):
 
 PROGRAMS = {
     "Rosenbrock in a disc": Program(rosenbrock, [-1.2, 1], positive=lambda x: [1 - x @ x]),
-    "Rosenbrock in a box": Program(rosenbrock, [-2, 2, -1, 3, 0], lower=-3, upper=[0.8, 4, 4, 4, 4]),
+    "Rosenbrock in a box": Program(
+        rosenbrock, [-2, 2, -1, 3, 0], lower=-3, upper=[0.8, 4, 4, 4, 4]
+    ),
     "Rosenbrock on a parabola": Program(rosenbrock, [3, -4], lambda x: [x[0] + x[1] ** 2 - 3]),
     "line on a circle": Program(torch.sum, [3, 0.5], lambda x: [x @ x - 2]),
     "Maratos": Program(lambda x: 2 * (x @ x - 1) - x[0], [-0.8, 0.9], lambda x: [x @ x - 1]),
@@ -102,38 +117,64 @@ PROGRAMS = {
         lambda x: -x.prod(), [5, 0.2, 9], positive=lambda x: [12 - x @ x.roll(1)], lower=0
     ),
     "parcel": Program(
-        lambda x: -x.prod(), [1, 2, 3], positive=lambda x: [108 - of(1, 2, 2) @ x], lower=0
+        lambda x: -x.prod(),
+        [1, 2, 3],
+        positive=lambda x: [108 - of(1, 2, 2) @ x],
+        lower=0,
+        least=-36 * 18 * 18,
     ),
     "can": Program(
-        lambda x: x[0] * (x[0] + x[1]), [20, 1], lambda x: [math.pi * x[0] ** 2 * x[1] - 330], lower=0.01
+        lambda x: x[0] * (x[0] + x[1]),
+        [20, 1],
+        lambda x: [math.pi * x[0] ** 2 * x[1] - 330],
+        lower=0.01,
     ),
     "loaded die": Program(
-        lambda p: p @ log(p), [0.9] * 6, lambda p: [p.sum() - 1, of(1, 2, 3, 4, 5, 6) @ p - 4.5], lower=1e-9
+        lambda p: p @ log(p),
+        [0.9] * 6,
+        lambda p: [p.sum() - 1, of(1, 2, 3, 4, 5, 6) @ p - 4.5],
+        lower=1e-9,
     ),
     "water filling": Program(
-        lambda x: -log(x + of(0.1, 0.4, 0.9, 2.0)).sum(), [5, 5, 5, 5], lambda x: [x.sum() - 1], lower=0
+        lambda x: -log(x + of(0.1, 0.4, 0.9, 2.0)).sum(),
+        [5, 5, 5, 5],
+        lambda x: [x.sum() - 1],
+        lower=0,
     ),
     "Cobb-Douglas": Program(
-        lambda x: -(x ** of(0.2, 0.3, 0.4)).prod(), [1, 1, 1],
-        positive=lambda x: [5000 - of(3, 40, 0.5) @ x], lower=1e-6,
+        lambda x: -(x ** of(0.2, 0.3, 0.4)).prod(),
+        [1, 1, 1],
+        positive=lambda x: [5000 - of(3, 40, 0.5) @ x],
+        lower=1e-6,
     ),
-    "chain": Program(lambda x: x[1::2].sum(), [0.5, -0.1, 1, -0.1, 2, -0.1, 3, -0.1, 3.5, 0], links),
+    "chain": Program(
+        lambda x: x[1::2].sum(), [0.5, -0.1, 1, -0.1, 2, -0.1, 3, -0.1, 3.5, 0], links
+    ),
     "three-bar truss": Program(
         lambda x: 100 * (8**0.5 * x[0] + x[1]), [0.1, 0.9], positive=stresses, lower=1e-3, upper=1
     ),
     "spring": Program(
-        lambda x: (x[2] + 2) * x[1] * x[0] ** 2, [0.1, 1, 5], positive=spring,
-        lower=[0.05, 0.25, 2], upper=[2, 1.3, 15],
+        lambda x: (x[2] + 2) * x[1] * x[0] ** 2,
+        [0.1, 1, 5],
+        positive=spring,
+        lower=[0.05, 0.25, 2],
+        upper=[2, 1.3, 15],
     ),
     "pressure vessel": Program(
-        lambda x: 0.6224 * x[0] * x[2] * x[3] + 1.7781 * x[1] * x[2] ** 2
-        + x[0] ** 2 * (3.1661 * x[3] + 19.84 * x[2]),
+        lambda x: (
+            0.6224 * x[0] * x[2] * x[3]
+            + 1.7781 * x[1] * x[2] ** 2
+            + x[0] ** 2 * (3.1661 * x[3] + 19.84 * x[2])
+        ),
         [3, 3, 15, 20],
         positive=lambda x: [
-            x[0] - 0.0193 * x[2], x[1] - 0.00954 * x[2],
+            x[0] - 0.0193 * x[2],
+            x[1] - 0.00954 * x[2],
             math.pi * x[2] ** 2 * (x[3] + 4 / 3 * x[2]) - 1296000,
         ],
-        lower=[0, 0, 10, 10], upper=[99, 99, 200, 200],
+        lower=[0, 0, 10, 10],
+        upper=[99, 99, 200, 200],
+        least=5885.33278,
     ),
     "cantilever": Program(
         torch.sum, [1] * 5, positive=lambda x: [1 - of(61, 37, 19, 7, 1) @ x**-3], lower=0.01
@@ -148,32 +189,50 @@ PROGRAMS = {
         charges, np.cos(np.arange(12) ** 2), lambda x: list(x.reshape(-1, 3).square().sum(-1) - 1)
     ),
     "robot arm": Program(
-        lambda x: x @ x, [1, 1, 1], lambda x: [cos(x.cumsum(0)).sum() - 1.5, sin(x.cumsum(0)).sum() - 2]
+        lambda x: x @ x,
+        [1, 1, 1],
+        lambda x: [cos(x.cumsum(0)).sum() - 1.5, sin(x.cumsum(0)).sum() - 2],
     ),
     "exponential cone": Program(
-        lambda x: x[2] - x[0], [5, 5, 0], positive=lambda x: [x[1] - exp(x[0] - 1), x[2] - x[1] ** 2 / 4]
+        lambda x: x[2] - x[0],
+        [5, 5, 0],
+        positive=lambda x: [x[1] - exp(x[0] - 1), x[2] - x[1] ** 2 / 4],
     ),
     "lifeguard": Program(
-        lambda x: sqrt(900 + x[0] ** 2) / 6 + sqrt(1600 + x[1] ** 2) / 1.5, [0, 0], lambda x: [x.sum() - 80]
+        lambda x: sqrt(900 + x[0] ** 2) / 6 + sqrt(1600 + x[1] ** 2) / 1.5,
+        [0, 0],
+        lambda x: [x.sum() - 80],
     ),
     "flat bottom": Program(
-        lambda x: (x[0] - x[1]) ** 4 + (x[2] - 2) ** 6, [4, -3, 0], lambda x: [x[0] * x[2] + x[1] ** 3 - 3]
+        lambda x: (x[0] - x[1]) ** 4 + (x[2] - 2) ** 6,
+        [4, -3, 0],
+        lambda x: [x[0] * x[2] + x[1] ** 3 - 3],
     ),
     "repeated constraint": Program(
-        lambda x: exp(x).sum(), [3, -2], lambda x: [x[0] - 2 * x[1] - 1, 3 * x[0] - 6 * x[1] - 3],
+        lambda x: exp(x).sum(),
+        [3, -2],
+        lambda x: [x[0] - 2 * x[1] - 1, 3 * x[0] - 6 * x[1] - 3],
         lambda x: [x[0] + 2, 9 - x @ x],
+        least=math.exp(-2) + math.exp(-1.5),
     ),
     "concave cost": Program(
-        lambda x: sqrt(x + 1) @ of(3, 4, 5), [6, 3, 1], positive=lambda x: [x.sum() - 10], lower=0, upper=7
+        lambda x: sqrt(x + 1) @ of(3, 4, 5),
+        [6, 3, 1],
+        positive=lambda x: [x.sum() - 10],
+        lower=0,
+        upper=7,
     ),
     "pooling": Program(
         lambda x: 6 * x[0] + 16 * x[1] + x[4] - 9 * x[2] - 15 * x[3] - 5 * x[5],
         [10, 90, 10, 90, 10, 90, 1.2],
         lambda x: [x[0] + x[1] - x[2] - x[3], 3 * x[0] + x[1] - x[6] * (x[2] + x[3])],
         lambda x: [
-            100 - x[2] - x[4], 200 - x[3] - x[5],
-            (2.5 - x[6]) * x[2] + 0.5 * x[4], (1.5 - x[6]) * x[3] - 0.5 * x[5],
+            100 - x[2] - x[4],
+            200 - x[3] - x[5],
+            (2.5 - x[6]) * x[2] + 0.5 * x[4],
+            (1.5 - x[6]) * x[3] - 0.5 * x[5],
         ],
-        lower=0, upper=[300] * 6 + [3],
+        lower=0,
+        upper=[300] * 6 + [3],
     ),
-}  # fmt: skip
+}

@@ -107,7 +107,11 @@ def _unit_rows(
     if matrix is not None and lower is None and upper is None:
         raise ValueError("the matrix needs a lower bound, an upper bound or both")
     size = len(x)
-    rows = scipy.sparse.eye_array(size, format="csr") if matrix is None else as_matrix(matrix).host_rows()[0]
+    rows = (
+        scipy.sparse.eye_array(size, format="csr")
+        if matrix is None
+        else as_matrix(matrix).host_rows()[0]
+    )
     if rows.shape[1] != size:
         raise ValueError(f"the matrix has {rows.shape[1]} columns for {size} unknowns")
     norms = np.sqrt(rows.power(2).sum(1))

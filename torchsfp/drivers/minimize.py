@@ -1,12 +1,10 @@
 """`minimize`: the least objective over the feasible set."""
 
-import dataclasses
 import functools
 import os
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchsfp.basics.inputs import one_of
@@ -24,7 +22,9 @@ def _choosing_method(function: Callable[..., Result]) -> Callable[..., Result]:
     """Only here does it show whether an argument was given, if it has its default value."""
 
     @functools.wraps(function)
-    def choosing(objective: Any, problem: Any, x0: Any, solver: Any = None, **options: Any) -> Result:
+    def choosing(
+        objective: Any, problem: Any, x0: Any, solver: Any = None, **options: Any
+    ) -> Result:
         reasons = [f"{name} is given" for name in sorted(_OF_LEVELS & options.keys())]
         if solver is not None and not as_solver(solver).lowers_objectives:
             reasons.append(f"{type(solver).__name__} cannot lower an objective")
@@ -75,5 +75,5 @@ def minimize(
     options.update(max_iter=max_iter, time_limit=time_limit, log_dir=log_dir, callbacks=callbacks)
     if one_of(method, "method", ["multipliers", "level-set"]) == "multipliers":
         return by_multipliers(objective, problem, x0, solver, **options)
-    scheme = {"decrement": decrement, "relative": relative, "adaptive": adaptive, "weight": weight}
-    return by_levels(objective, problem, x0, solver, max_levels=max_levels, **scheme, **options)
+    options.update(decrement=decrement, relative=relative, adaptive=adaptive, weight=weight)
+    return by_levels(objective, problem, x0, solver, max_levels=max_levels, **options)

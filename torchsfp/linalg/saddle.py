@@ -5,7 +5,7 @@ one ordering serves every choice of binding rows, and a full row or column fills
 """
 
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.linalg
@@ -14,7 +14,7 @@ import scipy.sparse
 from torchsfp.basics.deadline import check_deadline
 
 Array = np.ndarray
-Rows = scipy.sparse.csr_array
+Rows: TypeAlias = scipy.sparse.csr_array
 
 # About 1 GB as a sparse factor.
 MOST_FACTOR_ENTRIES = 2**26

@@ -15,6 +15,7 @@ from torch.overrides import TorchFunctionMode
 
 from torchsfp.basics.batching import ForEachItem, scalar_function
 from torchsfp.linalg.vectors import probe
+from torchsfp.maps.jacobians import FunctionMap
 from torchsfp.objectives.kinks import KINKS, Kink
 
 Replacement = Callable[[int, Kink], Tensor | None]
@@ -85,6 +86,15 @@ class Kinked:
             return found
 
         return of_item(x) if x.ndim == 1 else torch.stack([of_item(item) for item in x])
+
+    def check_derivative(self, x: Tensor) -> None:
+        """Raise if autograd misses a part of the objective."""
+        duals = probe(x.new_empty(self.size)).abs()
+
+        def smooth(x: Tensor) -> Tensor:
+            return self.rounded(x, duals, 0 * duals)[0] + 0 * x.sum()
+
+        FunctionMap(smooth, "the objective").check_derivative(x if x.ndim == 1 else x[0])
 
     def _slot(self, place: int, kink: Kink) -> slice | None:
         slot = self.slots.get(place)  # a branch in the objective may have changed its operations

@@ -120,7 +120,7 @@ def _linalg_norm(
 def _l1_loss(input: Tensor, target: Tensor, reduction: str = "mean", **others: Any) -> Kink | None:
     if any(value is not None for value in others.values()):
         return None
-    finish = {"mean": torch.mean, "sum": torch.sum, "none": torch.clone}[reduction]
+    finish: Any = {"mean": torch.mean, "sum": torch.sum, "none": torch.clone}[reduction]
     return _absolute(input - target)._replace(finish=finish)
 
 

@@ -41,8 +41,9 @@ def gradient_of(values: Tensor, x: Tensor, *, create_graph: bool = False) -> Ten
     """Each item's gradient. Values that do not depend on `x` have a gradient of zero."""
     if not values.requires_grad:
         return torch.zeros_like(x)
-    options = {"create_graph": create_graph, "materialize_grads": True}
-    return torch.autograd.grad(values, x, torch.ones_like(values), **options)[0]  # type: ignore[arg-type]
+    with torch.enable_grad():  # given a seed instead, torch would spend a second importing SymPy
+        whole = values.sum() if values.ndim else values
+    return torch.autograd.grad(whole, x, create_graph=create_graph, materialize_grads=True)[0]
 
 
 def _is_one(weight: Tensor | float) -> bool:

@@ -69,6 +69,11 @@ class Solver:
     needs_verdict: ClassVar[bool] = True
     """Whether the end of progress is worth the test that tells `stationary` from `stalled`."""
 
+    @property
+    def stride(self) -> int:
+        """How many plain steps one iteration may hold."""
+        return 1
+
     def init(self, point: Evaluation) -> State:
         """Check that the method suits `point.problem`, and make the first state."""
         return State(point)

@@ -88,7 +88,18 @@ class GaussNewton(Solver):
         moved, share = backtrack(point, direction, slack=slack, by_rows=isinstance(model, Spectral))
         length = dot(model.metric, (moved.x - point.x).double().square()).sqrt()
         fall = point.proximity - moved.proximity
-        figures = (radius, damping, earlier_promise, promise, is_fine, share, length, fall)
+        was_fine = is_fine | (earlier_promise > 0) & (earlier_promise <= eps**0.7 * size)
+        figures = (
+            radius,
+            damping,
+            earlier_promise,
+            promise,
+            is_fine,
+            was_fine,
+            share,
+            length,
+            fall,
+        )
         items = torch.stack(figures, -1).reshape(-1, len(figures)).tolist()
         rows = [after_step(Region(*v[:3]), Step(*v[3:]), problem.is_curved) for v in items]
         region = metric.new_tensor(rows).reshape(memory["region"].shape)
@@ -164,4 +175,6 @@ def free_and_downhill(model: Model, point: Evaluation) -> tuple[Tensor | None, T
     gain = dot(inner, point.gradient.where(free, 0.0))
     # Along a direction with little curvature, the step is that of each entry alone.
     downhill = slope * ratio(gain, dot(inner, model.times(inner)).maximum(gain)).unsqueeze(-1)
-    return free & free_entries(point, 1.0, downhill), downhill.nan_to_num(0.0, 0.0, 0.0)
+    stays_free = free_entries(point, 1.0, downhill)
+    assert stays_free is not None
+    return free & stays_free, downhill.nan_to_num(0.0, 0.0, 0.0)

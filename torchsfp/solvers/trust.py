@@ -17,6 +17,8 @@ class Step(NamedTuple):
     """The fall along the whole direction, if the slope held: twice that of an exact model."""
     is_fine: bool
     """Whether so small a fall is hidden by rounding."""
+    was_fine: bool
+    """Whether that holds of this step or the one before, which may have led uphill unseen."""
     share: float
     length: float
     fall: float
@@ -24,7 +26,7 @@ class Step(NamedTuple):
 
 def after_step(region: Region, step: Step, is_curved: bool) -> Region:
     radius, damping, earlier_promise = region
-    is_futile = step.promise >= earlier_promise and (step.is_fine or step.share == 0)
+    is_futile = step.promise >= earlier_promise and (step.was_fine or step.share == 0)
     if is_futile or not 0 < step.promise < math.inf:
         return Region(radius, damping, -1.0)
     quality = 1.0 if step.is_fine else step.fall / step.promise

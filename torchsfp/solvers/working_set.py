@@ -34,6 +34,10 @@ class WorkingSet(Wrapper):
         return self.solver.lowers_objectives
 
     @property
+    def stride(self) -> int:
+        return self.steps
+
+    @property
     def patience(self) -> int:  # type: ignore[override]
         return max(2, -(-self.solver.patience // self.steps))
 

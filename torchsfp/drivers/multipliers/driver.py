@@ -77,27 +77,44 @@ def _concluded(result: Result, run: Run, memory: Memory, needs_optimum: bool) ->
         if verdict is Verdict.ROUNDING:
             status = Status.FEASIBLE if needs_optimum and run.rules.is_relative else Status.STALLED
         elif has_point and status is not Status.NONFINITE:
-            endings = {Verdict.NONE: limit, Verdict.UNBOUNDED: Status.STATIONARY, Verdict.GAVE_UP: Status.STALLED}
+            endings = {
+                Verdict.NONE: limit,
+                Verdict.UNBOUNDED: Status.STATIONARY,
+                Verdict.GAVE_UP: Status.STALLED,
+            }
             status = endings.get(verdict, Status.FEASIBLE) if needs_optimum else Status.FEASIBLE
         statuses.append(status)
     pairs = list(zip(statuses, verdicts, strict=True))
     flags = {
-        "optimal": [s is Status.FEASIBLE and v in (Verdict.OPTIMAL, Verdict.ROUNDING) for s, v in pairs],
+        "optimal": [
+            s is Status.FEASIBLE and v in (Verdict.OPTIMAL, Verdict.ROUNDING) for s, v in pairs
+        ],
         "infeasible": infeasible,
         "unbounded": [verdict is Verdict.UNBOUNDED for verdict in verdicts],
     }
     if is_batch:
         fields = {**numbers, **{n: torch.tensor(v, device="cpu") for n, v in flags.items()}}
-        counts = [*collections.Counter(statuses).most_common(), *((n, sum(v)) for n, v in flags.items())]
-        fields["message"] = f"{len(x)} items: " + ", ".join(f"{n} {what}" for what, n in counts if n)
+        counts = [
+            *collections.Counter(statuses).most_common(),
+            *((n, sum(v)) for n, v in flags.items()),
+        ]
+        fields["message"] = f"{len(x)} items: " + ", ".join(
+            f"{n} {what}" for what, n in counts if n
+        )
     else:
         fields = {n: v.item() for n, v in numbers.items()} | {n: v[0] for n, v in flags.items()}
         if found[0] or verdicts[0] is Verdict.ROUNDING:
             ending = _ENDINGS.get(verdicts[0], f"the search was cut short ({limit})")
             ending = _ENDINGS[Verdict.OPTIMAL] if fields["optimal"] else ending
             figures = "objective {objective:.6g}, violation {violation:.3g}".format(**fields)
-            fields["message"] = f"{statuses[0]}: {ending} ({figures}, {result.iterations} iterations)"
+            fields["message"] = (
+                f"{statuses[0]}: {ending} ({figures}, {result.iterations} iterations)"
+            )
         elif fields["infeasible"]:
-            fields["message"] = result.message.replace("no feasible point was found", "the problem is infeasible")
+            fields["message"] = result.message.replace(
+                "no feasible point was found", "the problem is infeasible"
+            )
     status = statuses if is_batch else statuses[0]
-    return dataclasses.replace(result, x=x, status=status, multipliers=list(memory.multipliers[:-1]), **fields)
+    return dataclasses.replace(
+        result, x=x, status=status, multipliers=list(memory.multipliers[:-1]), **fields
+    )

@@ -54,7 +54,9 @@ def attach_gradient_of_optimum(
     def transposed(v: Tensor) -> Tensor:
         return torch.autograd.grad(following, y, v, retain_graph=True, materialize_grads=True)[0]
 
-    roots = torch.cat([w.sqrt().expand_as(b) for w, b in zip(weights, memory.multipliers, strict=True)], -1)
+    roots = torch.cat(
+        [w.sqrt().expand_as(b) for w, b in zip(weights, memory.multipliers, strict=True)], -1
+    )
     return minimiser(y.detach() + _RepeatedInBackward.apply(following, transposed, roots))
 
 
@@ -62,7 +64,9 @@ class _RepeatedInBackward(torch.autograd.Function):
     """Zero going forward; `(I − transposed)⁻¹`, as a geometric series, going backward."""
 
     @staticmethod
-    def forward(ctx: Any, y: Tensor, transposed: Callable[[Tensor], Tensor], roots: Tensor) -> Tensor:
+    def forward(
+        ctx: Any, y: Tensor, transposed: Callable[[Tensor], Tensor], roots: Tensor
+    ) -> Tensor:
         ctx.transposed, ctx.roots = transposed, roots
         return torch.zeros_like(y)
 

@@ -16,6 +16,7 @@ from torchsfp.objectives.envelope import Kinked
 from torchsfp.problem.evaluation import Evaluation, gradient_of, total
 from torchsfp.solvers.descent import has_curved_domain
 
+OPTIMALITY_TOL = {torch.float64: 1e-5, torch.float32: 2e-3}
 _NUDGE = 2.0**-8
 # Where nothing binds the forces vanish, and their change over this share of x stands in for them.
 _CURVATURE_SHARE = 1e-2
@@ -52,9 +53,10 @@ def slope_change(objective: Kinked, point: Evaluation, y: Blocks, sizes: Tensor)
 
 
 def errors(
-    objective: Kinked, point: Evaluation, value: Tensor, y: Blocks, weights: Blocks, seen: Tensor
+    objective: Kinked, point: Evaluation, y: Blocks, weights: Blocks, seen: Tensor
 ) -> Errors:
     """`seen` says how large each unknown has been. It is zero for one that has never moved."""
+    value = objective.value(point.x)
     below, slope = linearized_objective(objective, point.x, y[-1])
     # Pulls may cancel among themselves, so their sizes come from multipliers with mixed signs.
     mixed = [tuple(block * probe(block, salt) for block in y) for salt in range(2)]
@@ -68,12 +70,16 @@ def errors(
     usual = work.unsqueeze(-1) / sizes.shape[-1]
     sizes = sizes.maximum(seen.fmin(usual / forces))
     gaps = []
-    for term, image, own, weight in zip(point.problem.terms, point.images, y, weights, strict=False):
+    for term, image, own, weight in zip(
+        point.problem.terms, point.images, y, weights, strict=False
+    ):
         slack = image - term.project(image + own / weight)
         gaps.append(dot(own.abs(), slack.abs()))
     gaps.append((value - below).abs())
     shares = torch.stack([_share(gap, work) for gap in gaps], -1)
-    return Errors(_imbalance(point, slope + _pull(point, y), forces, sizes, usual), shares, sizes, work)
+    return Errors(
+        _imbalance(point, slope + _pull(point, y), forces, sizes, usual), shares, sizes, work
+    )
 
 
 def _pull(point: Evaluation, y: Blocks) -> Tensor:

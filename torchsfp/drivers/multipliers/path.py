@@ -12,22 +12,39 @@ from torchsfp.linalg.solves import DENSE_SPEED_UP
 from torchsfp.linalg.vectors import norm, probe
 from torchsfp.objectives.envelope import Envelope, Kinked
 from torchsfp.problem.evaluation import Evaluation
+from torchsfp.solvers.models.choice import is_small
 from torchsfp.solvers.polyhedral import as_program, is_polyhedral, on_host
 
 _MOST_DENSE_ENTRIES = 2**24
 _MOST_WORK = 2e10
-_CLOSE_ENOUGH = 1e-11
+# Items take the path in turn, while rounds serve a whole batch at once.
+_MOST_SMALL_ITEMS = 8
+_CLOSE_ENOUGH = 1e-12
 
 
 def end_of_path(objective: Kinked, point: Evaluation) -> tuple[Tensor, Blocks] | None:
-    """The point and its multipliers, for one item; None if there is no such path.
+    """The point and its multipliers; None if there is no such path.
 
     An objective with a `hessian`, a SciPy matrix, vouches that it is convex and quadratic.
     """
     if objective.size or not is_polyhedral(point.problem):
         return None
+    if point.x.ndim == 1:
+        return _end_for_item(objective, point)
+    if len(point.x) > _MOST_SMALL_ITEMS and is_small(point):
+        return None
+    ends = [end for item in point.items() if (end := _end_for_item(objective, item)) is not None]
+    if len(ends) < len(point.x):
+        return None
+    xs, ys = zip(*ends, strict=True)
+    return torch.stack(xs), tuple(map(torch.stack, zip(*ys, strict=True)))
+
+
+def _end_for_item(objective: Kinked, point: Evaluation) -> tuple[Tensor, Blocks] | None:
     none = point.x[:0]
-    smooth = Evaluation(point.problem.variant(point.problem.terms, Envelope(objective, none, none)), point.x)
+    smooth = Evaluation(
+        point.problem.variant(point.problem.terms, Envelope(objective, none, none)), point.x
+    )
     square = getattr(objective.value, "hessian", None)
     if square is None and (square := _constant_hessian(smooth)) is None:
         return None

@@ -18,7 +18,9 @@ from torchsfp.sets.nonconvex import PercentViolation
 Blocks = tuple[Tensor, ...]
 
 
-def shifted(point: Evaluation, objective: Kinked, multipliers: Blocks, weights: Blocks) -> Evaluation:
+def shifted(
+    point: Evaluation, objective: Kinked, multipliers: Blocks, weights: Blocks
+) -> Evaluation:
     """`point` in the round's problem. The feasible set is the same under any divergence."""
     terms = [
         replace(term, set=moved_back(term.set, y / weight), weight=weight, divergence=None)

@@ -66,6 +66,8 @@ def _sharpness(objective: Kinked, point: Evaluation, units: Tensor) -> Tensor:
         return point.x[..., :0]
     x = point.x
     steps = [point.problem.into_domain(x + share * units * probe(x)) for share in (0.1, -0.1)]
-    moves = (objective.arguments(steps[0]) - objective.arguments(steps[1])).nan_to_num(0.0, 0.0, 0.0)
+    moves = (objective.arguments(steps[0]) - objective.arguments(steps[1])).nan_to_num(
+        0.0, 0.0, 0.0
+    )
     parts = [moves[..., slot] for slot in objective.slots.values()]
     return torch.cat([(0.1 / _or_one(root_mean_square(m))).expand_as(m) for m in parts], -1)

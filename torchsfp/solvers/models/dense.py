@@ -107,8 +107,9 @@ class Woodbury(Factored):
         residual = torch.cat([x[..., :0], *residuals], -1).double()
         step = self._apply(own, residual)
         # A tiny D magnifies the rounding error of residuals that no step can remove. Each
-        # refinement shrinks it by about ε / jitter, so it takes two to get well below √ε.
-        for _ in range(2 if self._is_delicate else 0):
+        # refinement shrinks it by about ε / jitter, so it takes two to get well below √ε,
+        # and four to reach rounding, as Newton steps and the test of a compromise need.
+        for _ in range((2 if self.metric is None else 4) if self._is_delicate else 0):
             unmet = times(self.rows.mT, residual - times(self.rows, step))
             step = step + self._apply(own - self._damped * step + unmet, 0.0)
         return step.to(x.dtype)
