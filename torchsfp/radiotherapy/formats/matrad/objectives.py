@@ -66,7 +66,8 @@ _CONSTRAINTS: dict[str, tuple[int, _Restate]] = {
     "MinMaxEUD": (3, lambda exponent, low, high: _within(_eud(exponent), low, high)),
     "MinMaxDVH": (3, lambda dose, low, high: _within(f"V{dose:.12g}Gy", low, high, "%")),
 }
-# matRad 2.1's types, as today's classes. A parameter is a constant or the name of a field.
+# matRad 2.1's types, as today's classes. A parameter is a constant or the name of a field;
+# "doses" stands for the two numbers that `dose` holds in a constraint with both bounds.
 _OLD_TYPES: dict[str, tuple[str, list[str | float]]] = {
     "square deviation": ("SquaredDeviation", ["dose"]),
     "square overdosing": ("SquaredOverdosing", ["dose"]),
@@ -79,6 +80,8 @@ _OLD_TYPES: dict[str, tuple[str, list[str | float]]] = {
     "max dose constraint": ("MinMaxDose", [0, "dose"]),
     "min mean dose constraint": ("MinMaxMeanDose", ["dose", math.inf]),
     "max mean dose constraint": ("MinMaxMeanDose", [0, "dose"]),
+    "min max mean dose constraint": ("MinMaxMeanDose", ["doses"]),
+    "min max EUD constraint": ("MinMaxEUD", ["EUD", "doses"]),
     "min EUD constraint": ("MinMaxEUD", ["EUD", "dose", math.inf]),
     "max EUD constraint": ("MinMaxEUD", ["EUD", 0, "dose"]),
     "min DVH constraint": ("MinMaxDVH", ["dose", "volume", 100]),
@@ -88,7 +91,11 @@ _POWERS = {"linear": 1, "quadratic": 2}
 
 
 def read_entries(
-    structures: list[Structure], voxels: dict[str, np.ndarray], scale: DoseScale, notes: list[str]
+    structures: list[Structure],
+    voxels: dict[str, np.ndarray],
+    scale: DoseScale,
+    notes: list[str],
+    from_pyradplan: bool = False,
 ) -> tuple[list[Goal | Objective], StoredProblem | None]:
     """The goals and the problem of all structures, with a note for every entry that is left out.
 
@@ -98,7 +105,10 @@ def read_entries(
     objectives: list[Goal | Objective] = []
     penalties: list[Penalty] = []
     for structure in structures:
-        region = _trimmed_region(structure, structures, voxels) if structure.entries else ""
+        if not structure.entries:
+            continue
+        takers = trimmed_by(structure, structures, from_pyradplan)
+        region = _trimmed_region(structure, takers, voxels)
         for position, entry in enumerate(structure.entries, start=1):
             source = f"cst entry {position} of {structure.name}"
             try:
@@ -151,9 +161,8 @@ def _with_priority(goals: list[Goal | Objective], priority: int) -> list[Goal | 
 
 
 def _trimmed_region(
-    structure: Structure, structures: list[Structure], voxels: dict[str, np.ndarray]
+    structure: Structure, takers: list[Structure], voxels: dict[str, np.ndarray]
 ) -> str:
-    takers = trimmed_by(structure, structures)
     kept = structure.voxels
     for taker in takers:
         kept = np.setdiff1d(kept, taker.voxels, assume_unique=True)
@@ -213,12 +222,18 @@ def _class_and_parameters(entry: Any) -> tuple[str, list[Any]]:
     label = _label(entry)
     if label in _OLD_TYPES:
         name, sources = _OLD_TYPES[label]
-        return name, [field(entry, s) if isinstance(s, str) else np.array(s) for s in sources]
+        return name, [value for source in sources for value in _old_parameters(entry, source)]
     name = label.rpartition(".")[2].removeprefix("matRad_")
     parameters = elements(field(entry, "parameters"))
     if len(parameters) == 1 and isinstance(parameters[0], np.ndarray):  # pyRadPlan's plain vector
         parameters = list(numbers(parameters[0], "its parameters")[:, None])
     return name, parameters or ([np.array(0)] if name == "MeanDose" else [])
+
+
+def _old_parameters(entry: Any, source: str | float) -> list[Any]:
+    if source == "doses":
+        return list(numbers(field(entry, "dose"), "its dose")[:, None])
+    return [field(entry, source) if isinstance(source, str) else np.array(source)]
 
 
 def _parameter(value: Any) -> float:

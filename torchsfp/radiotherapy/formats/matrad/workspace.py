@@ -8,12 +8,13 @@ import numpy as np
 from torchsfp.radiotherapy.case import compact
 from torchsfp.radiotherapy.case.case import Case
 from torchsfp.radiotherapy.formats.mat import open_mat
-from torchsfp.radiotherapy.formats.mat.values import Sparse, Struct, elements, field, is_empty
+from torchsfp.radiotherapy.formats.mat.values import Struct, field
 from torchsfp.radiotherapy.formats.matrad.beams import read_beams
 from torchsfp.radiotherapy.formats.matrad.cst import Structure, read_structures
 from torchsfp.radiotherapy.formats.matrad.dose_scale import read_dose_scale
 from torchsfp.radiotherapy.formats.matrad.grids import read_grids
 from torchsfp.radiotherapy.formats.matrad.objectives import read_entries
+from torchsfp.radiotherapy.formats.matrad.scenarios import first_matrix
 from torchsfp.radiotherapy.formats.voxel_order import to_c_order
 
 _ENTRIES_SAMPLED = 200_000
@@ -26,7 +27,8 @@ def read_matrad(path: Path) -> Case:
         if not isinstance(dij, Struct):
             raise ValueError("dij must be one struct")
         from_pyradplan = "quantities" in dij or field(dij, "doseGrid.direction") is not None
-        scale = read_dose_scale(dij, field(variables, "pln"), notes)
+        pln = field(variables, "pln")
+        scale = read_dose_scale(dij, pln, notes)
         ct_grid, grid = read_grids(dij)
         if grid.voxel_size_mm is None:
             notes.append(
@@ -35,7 +37,7 @@ def read_matrad(path: Path) -> Case:
             )
         structures = read_structures(variables["cst"], ct_grid, grid, notes)
 
-        stored = _nominal_matrix(dij, math.prod(grid.shape), notes)
+        stored = first_matrix(dij, pln, math.prod(grid.shape), notes)
         shape = compact.checked_shape(stored.shape)
         starts, rows, values = stored.read()
         compact.check_starts(starts, shape[1], rows, values)
@@ -51,7 +53,7 @@ def read_matrad(path: Path) -> Case:
         notes += _undosed_targets(structures, matrix.voxels)
 
         voxels = {structure.name: structure.voxels for structure in structures}
-        goals, problem = read_entries(structures, voxels, scale, notes)
+        goals, problem = read_entries(structures, voxels, scale, notes, from_pyradplan)
         first_number = 0 if from_pyradplan else 1
         beams = read_beams(dij, field(variables, "stf"), shape[1], first_number, notes)
     return Case(
@@ -79,19 +81,6 @@ def _check_variables(variables: Struct) -> None:
         raise ValueError("the workspace has no cst, which holds the structures")
 
 
-def _nominal_matrix(dij: Struct, voxel_count: int, notes: list[str]) -> Sparse:
-    nominal, *others = elements(field(dij, "physicalDose")) or [None]
-    if not isinstance(nominal, Sparse):
-        raise ValueError("dij.physicalDose holds no real sparse matrix")
-    if nominal.shape[0] != voxel_count:
-        raise ValueError(
-            f"dij.physicalDose has {nominal.shape[0]} rows for a dose grid of {voxel_count} voxels"
-        )
-    if count := sum(not is_empty(other) for other in others):
-        notes.append(f"dij holds {count + 1} scenarios; only the first, the nominal one, is used.")
-    return nominal
-
-
 def _pyradplan_slice_shape(
     rows: np.ndarray,
     values: np.ndarray,
@@ -105,8 +94,8 @@ def _pyradplan_slice_shape(
     that puts more dose into the targets is taken.
     """
     notes.append(
-        "The file is pyRadPlan's export, read by matRad's conventions; pyRadPlan's own optimiser "
-        "does not divide the dose into fractions."
+        "The file is pyRadPlan's export. Its overlap rule is pyRadPlan's, and its fractions are "
+        "matRad's: pyRadPlan's own optimiser does not divide the dose into fractions."
     )
     swapped_shape = matrad_shape[::-1]
     if swapped_shape == matrad_shape:
