@@ -13,7 +13,13 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from torchsfp.radiotherapy.case.margins import with_margin
-from torchsfp.radiotherapy.case.regions import explain_unknown, find_name, fold, terms
+from torchsfp.radiotherapy.case.regions import (
+    UnknownStructure,
+    explain_unknown,
+    find_name,
+    fold,
+    terms,
+)
 
 _DASH, _UNION, _INTERSECTION = "[-–—−]", "[+|\N{UNION}]", "[&∩]"
 _NUMBER = r"(?:[0-9]+(?:[.,][0-9]*)?|[.,][0-9]+)"
@@ -147,7 +153,7 @@ class _Parser:
             self.region(closed_by=")")
             self.depth -= 1
         else:
-            raise ValueError(self._explain_missing())
+            raise self._missing()
         while (margin := _MARGIN.match(self.rest)) and not self._longest_name(self.rest[1:]):
             mm = float(margin["number"].replace(",", "."))
             mm *= 10 if margin["unit"].lower() == "cm" else 1
@@ -174,15 +180,15 @@ class _Parser:
         self.rest = after.lstrip()
         self.spelt += (spelt or taken) + " " * (after != self.rest)
 
-    def _explain_missing(self) -> str:
+    def _missing(self) -> ValueError:
         pieces = (self.rest[: end.start()].strip() for end in _NAME_END.finditer(self.rest))
         typed = next((p for p in pieces if p.count("(") <= p.count(")")), self.rest)
         if not typed:
             place = f"before {self.rest[:40]!r}" if self.rest else "at the end"
-            return f"a structure is missing {place}"
+            return ValueError(f"a structure is missing {place}")
         if self.steps and re.fullmatch(rf"{_DASH}?{_NUMBER} ?(?:[a-z]{{1,2}})?", typed, re.I):
-            return (
+            return ValueError(
                 f"{typed!r} is neither a structure nor a margin; "
                 "a margin reads like 'PTV + 5 mm' or 'PTV - 0.5 cm'"
             )
-        return explain_unknown(typed, self.names)
+        return UnknownStructure(explain_unknown(typed, self.names))

@@ -14,6 +14,10 @@ _CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp850", "mac_r
 _CODE_PAGES += ["cp932", "gbk", "cp949", "cp950", "utf-8"]
 
 
+class UnknownStructure(ValueError):
+    """A name that no structure bears."""
+
+
 def terms(expression: str) -> list[str]:
     """The pieces between the minus signs."""
     return _MINUS.split(expression.strip())
@@ -57,6 +61,25 @@ def find_name(typed: str, names: Collection[str]) -> str | None:
     return None
 
 
+def find_loosely(typed: str, names: Collection[str]) -> str | None:
+    """As `find_name`, or else the one name that differs only in spaces, underscores and accents."""
+    if (name := find_name(typed, names)) is not None:
+        return name
+    matches = [name for name in names if _bare(name) == _bare(typed)]
+    return matches[0] if len(matches) == 1 else None
+
+
+def _bare(name: str) -> str:
+    letters = (c for c in unicodedata.normalize("NFD", fold(name)) if not "\u0300" <= c <= "\u036f")
+    # A gap between digits stays, so that PTV_5_4 is not PTV54.
+    return re.sub(r"(?<!\d) | (?!\d)", "", re.sub("[ _]+", " ", "".join(letters)))
+
+
+def nearest_name(typed: str, names: Collection[str]) -> str | None:
+    by_fold = {fold(name): name for name in names}
+    return next((by_fold[n] for n in difflib.get_close_matches(fold(typed), by_fold, n=1)), None)
+
+
 def _legacy_spellings(name: str) -> set[str]:
     """How a name reads from a file in another code page. No file says which one it is in."""
     spellings = set()
@@ -71,8 +94,8 @@ def explain_unknown(typed: str, names: Collection[str]) -> str:
     pieces = [fold(piece) for piece in typed.split("-")]
     if all(piece in by_fold for piece in pieces):
         hint = f"for a difference write {' - '.join(by_fold[piece] for piece in pieces)!r}"
-    elif close := difflib.get_close_matches(fold(typed), by_fold, n=1):
-        hint = f"did you mean {by_fold[close[0]]!r}?"
+    elif near := nearest_name(typed, names):
+        hint = f"did you mean {near!r}?"
     else:
         listed = ", ".join(map(repr, list(names)[:_NAMES_LISTED])) or "no structures"
         hint = f"the case has {listed}{', ...' if len(names) > _NAMES_LISTED else ''}"

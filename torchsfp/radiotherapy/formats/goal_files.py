@@ -1,4 +1,4 @@
-"""Read goals from text, CSV or an Excel workbook."""
+"""Read goals from text, CSV, an Excel workbook or an Eclipse protocol."""
 
 import os
 import re
@@ -9,11 +9,14 @@ from torchsfp.radiotherapy.case.size_limits import MAX_TEXT_BYTES
 from torchsfp.radiotherapy.formats.errors import reading
 from torchsfp.radiotherapy.formats.goal_table import heading_count, states_a_goal, table_lines
 from torchsfp.radiotherapy.formats.npy import ZIP_MAGIC
+from torchsfp.radiotherapy.formats.protocols.eclipse import read_protocol
+from torchsfp.radiotherapy.formats.protocols.markup import is_xml, parse_xml, refuse_json
 from torchsfp.radiotherapy.formats.text import DELIMITERS, read_text, split_rows
 from torchsfp.radiotherapy.formats.xlsx import read_sheets
 from torchsfp.radiotherapy.goals.goal import Goal
-from torchsfp.radiotherapy.goals.notation import numbered_lines, parse_lines, statement_in
+from torchsfp.radiotherapy.goals.notation import Line, numbered_lines, parse_lines, statement_in
 from torchsfp.radiotherapy.goals.objective import Objective
+from torchsfp.radiotherapy.goals.readings import warn_of
 
 _OLD_EXCEL_MAGIC = b"\xd0\xcf\x11\xe0"
 
@@ -30,14 +33,22 @@ def load_goals(
             raise ValueError(
                 "an .xls or encrypted workbook cannot be read; save it as .xlsx or CSV"
             )
-        lines = _workbook_lines(path) if magic == ZIP_MAGIC else _text_lines(path)
+        notes: list[str] = []
+        if magic == ZIP_MAGIC:
+            lines = _workbook_lines(path, notes)
+        elif is_xml(text := read_text(path, MAX_TEXT_BYTES)):
+            return read_protocol(parse_xml(text), str(path), prescription)
+        else:
+            refuse_json(text)
+            lines = _text_lines(text, f"{path}, line", notes)
         goals = parse_lines(lines, prescription)
         if not goals:
             raise ValueError("the file holds no goals")
-    return goals
+    warn_of(notes)
+    return [goal.noting(*notes) for goal in goals]
 
 
-def _workbook_lines(path: Path) -> Iterable[tuple[str, str]]:
+def _workbook_lines(path: Path, notes: list[str]) -> Iterable[Line]:
     sheets = {
         title: rows
         for title, rows in read_sheets(path).items()
@@ -48,21 +59,19 @@ def _workbook_lines(path: Path) -> Iterable[tuple[str, str]]:
     return [
         line
         for title, rows in sheets.items()
-        for line in table_lines(rows, f"{path}, sheet {title!r}, row")
+        for line in table_lines(rows, f"{path}, sheet {title!r}, row", notes)
     ]
 
 
-def _text_lines(path: Path) -> Iterable[tuple[str, str]]:
-    text = read_text(path, MAX_TEXT_BYTES)
+def _text_lines(text: str, place: str, notes: list[str]) -> Iterable[Line]:
     tables = {delimiter: list(split_rows(text, delimiter)) for delimiter in DELIMITERS}
     rows = max(tables.values(), key=heading_count)
-    place = f"{path}, line"
     if heading_count(rows):
-        return table_lines(rows, place)
+        return table_lines(rows, place, notes)
     delimiter = _unheaded_delimiter(text)
     if delimiter is None:
         return numbered_lines(text, place)
-    return table_lines(tables[delimiter], place)
+    return table_lines(tables[delimiter], place, notes)
 
 
 def _unheaded_delimiter(text: str) -> str | None:

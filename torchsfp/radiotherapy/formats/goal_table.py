@@ -4,25 +4,35 @@ import re
 import unicodedata
 from collections.abc import Iterator
 
+from torchsfp.radiotherapy.formats.protocols import mayo
 from torchsfp.radiotherapy.formats.text import Row, plain_number
-from torchsfp.radiotherapy.goals.errors import goal_error
-from torchsfp.radiotherapy.goals.notation import statement_in
+from torchsfp.radiotherapy.goals.errors import goal_error, remark
+from torchsfp.radiotherapy.goals.notation import Line, statement_in
+from torchsfp.radiotherapy.goals.units import UNIT, biological_refusal
 
-# What each heading means, in the order in which the cells make a line.
+# What each heading means, in the order in which the cells make a line. Spaces do not count.
 _HEADINGS = {
-    "structure": "structure|structure name|structure id|roi|roi name|voi|organ|region|name",
-    "metric": "metric|dvh metric|dvh objective|dose metric|parameter|type",
-    "goal": "goal|goals|clinical goal|constraint|objective|criterion|criteria|evaluator",
+    "structure": "structures?|structure names?|structure ids?|roi|roi name|voi|organ|region|name",
+    "metric": "metric|dvh metric|dvh objectives?|dose metric|parameter|type",
+    "goal": "goal|goals|clinical goal|constraint|objective|criterion|criteria|evaluator"
+    "|evaluation point",
     "sign": "sign|operator|op|comparison|comparator|relation|condition",
     "limit": "limit|value|threshold|bound",
     "unit": "unit|units",
+    "variation": "variations?|variation acceptable|acceptable variation",
     "priority": "priority|prio",
     "prescription": "prescription|rx",
-    "remark": "comments?|notes?|remarks?|description|source|reference|id|no|nr|#|",
+    "aliases": "(structure )?(id )?alias(es)?",
+    "codes": "(structure )?codes?",
+    "code aliases": "(structure )?code alias(es)?",
+    "remark": "comments?|notes?|remarks?|description|source|reference|id|no|nr|#|met|achieved|",
 }
-_NUMERIC = ("limit", "prescription")
+_NUMERIC = ("limit", "variation", "prescription")
+_NO_VARIATION = ("", "-", "–", "n/a", "na", "none")
 _ROWS_SEARCHED = 200
-_HEADING = re.compile(r"(?P<name>.*?)\.?:? ?(?:[(\[](?P<unit>c?gy|cc|%)[)\]])?", re.IGNORECASE)
+_HEADING = re.compile(
+    rf"(?P<name>.*?)(?:\(e?s\))?\.?:? ?(?:[(\[](?P<unit>{UNIT})[)\]])?", re.IGNORECASE
+)
 _STATES_A_GOAL = re.compile(
     r"[<>≤≥≦≧⩽⩾]|\b(?:min|max)imi[sz]e\b|\b(?:prescription|rx)\W+\d", re.IGNORECASE
 )
@@ -38,19 +48,19 @@ def states_a_goal(text: str) -> bool:
     return _STATES_A_GOAL.search(unicodedata.normalize("NFKC", text)) is not None
 
 
-def table_lines(rows: list[Row], place: str) -> Iterator[tuple[str, str]]:
-    """Each row as a line, with its place (`place` and the row's number) for messages."""
+def table_lines(rows: list[Row], place: str, notes: list[str]) -> Iterator[Line]:
+    """Each row as a line, whose source is `place` and the row's number, or else as a note."""
     header = _find_header(rows)
     for number, cells in rows[:header]:
         line = _join_unheaded(cells)
         # Above a header is a title, unless it states something: no goal is ever passed over.
         if header is None or states_a_goal(line):
-            yield f"{place} {number}", line
+            yield Line(f"{place} {number}", line)
     if header is None:
         return
     number, headings = rows[header]
     columns = _columns(headings, f"{place} {number}")
-    structure = ""
+    is_mayo, names = mayo.is_mayo(headings), [""]
     for number, cells in rows[header + 1 :]:
         source, filled = f"{place} {number}", [cell for cell in cells if cell]
         if cells == headings or _is_comment(cells) or filled == ["#"]:
@@ -58,17 +68,24 @@ def table_lines(rows: list[Row], place: str) -> Iterator[tuple[str, str]]:
         if any(cell for i, cell in enumerate(cells) if i >= len(headings) or not headings[i]):
             cause = "a cell lies under no heading; in CSV, quote numbers with a decimal comma"
             raise goal_error(source, " ".join(filled), cause)
+        cells = cells + [""] * (len(headings) - len(cells))
         row = {
             role: _with_unit(plain_number(cells[i]) if role in _NUMERIC else cells[i], unit)
             for role, (i, unit) in columns
-            if i < len(cells)
         }
         if len(filled) == 1 and states_a_goal(filled[0]) and ":" in filled[0]:
-            yield source, filled[0]
+            yield Line(source, filled[0])
             continue
         # Merged cells leave the name in the first of their rows only.
-        structure = row.get("structure") or structure
-        yield from ((source, line) for line in _row_lines(structure, row))
+        own = mayo.names_in(row)
+        names = own if own and row.get("structure") else list(dict.fromkeys([*names, *own]))
+        structure, *aliases = names
+        if is_mayo and mayo.sets_no_bound(row):
+            cause = "not used, because it sets no upper or lower limit"
+            notes.append(remark(source, f"{structure}: {row['metric']}", cause))
+            continue
+        for line in _row_lines(structure, row):
+            yield Line(source, line, tuple(aliases), is_mayo)
 
 
 def _row_lines(structure: str, row: dict[str, str]) -> Iterator[str]:
@@ -80,8 +97,10 @@ def _row_lines(structure: str, row: dict[str, str]) -> Iterator[str]:
         yield f"{prefix}Prescription = {row['prescription']}"
         if not any(parts):
             return
+    variation = row.get("variation", "")
+    variation = "" if variation.lower() in _NO_VARIATION else f", variation {variation}"
     priority = f", priority {row['priority']}" if row.get("priority") else ""
-    yield prefix + " ".join(filter(None, parts)) + priority
+    yield prefix + " ".join(filter(None, parts)) + variation + priority
 
 
 def _join_unheaded(cells: list[str]) -> str:
@@ -96,7 +115,9 @@ def _with_unit(cell: str, unit: str | None) -> str:
 def _role(heading: str) -> tuple[str | None, str | None]:
     match = _HEADING.fullmatch(heading.replace("_", " ")[:100])
     name, unit = (match["name"].lower(), match["unit"]) if match else (heading, None)
-    return next((r for r, names in _HEADINGS.items() if re.fullmatch(names, name)), None), unit
+    name = name.replace(" ", "")
+    roles = (r for r, names in _HEADINGS.items() if re.fullmatch(names.replace(" ", ""), name))
+    return next(roles, None), unit
 
 
 def _find_header(rows: list[Row]) -> int | None:
@@ -124,7 +145,8 @@ def _columns(headings: list[str], source: str) -> list[tuple[str, tuple[int, str
         role, unit = _role(heading)
         if role is None:  # it might change the meaning of the goals
             known = ", ".join(name.capitalize() for name in _HEADINGS)
-            raise goal_error(source, heading, f"unknown heading; the columns can be {known}")
+            cause = biological_refusal(heading) or f"unknown heading; the columns can be {known}"
+            raise goal_error(source, heading, cause)
         if role != "remark" and columns.setdefault(role, (position, unit))[0] != position:
             raise goal_error(source, heading, f"two columns give the {role}")
     return list(columns.items())

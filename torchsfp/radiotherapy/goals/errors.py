@@ -5,7 +5,24 @@ class GoalError(ValueError):
     """A goal that cannot be read, or that does not fit the case."""
 
 
-def goal_error(source: str, text: str, cause: str) -> GoalError:
+class MissingStructure(GoalError):
+    """A goal whose structure the case lacks, or has no voxel of."""
+
+
+class TooSmall(GoalError):
+    """A goal that names a volume larger than its region."""
+
+
+def goal_error(source: str, text: str, cause: str, kind: type[GoalError] = GoalError) -> GoalError:
+    return kind(_message(source, text, cause))
+
+
+def remark(source: str, text: str, cause: str) -> str:
+    """A sentence for the notes and the warnings."""
+    return f"{_message(source, text, cause)}."
+
+
+def _message(source: str, text: str, cause: str) -> str:
     """The one form of every message about a goal: where, what and why."""
     shown = repr(text if len(text) <= 100 else text[:97] + "...")
-    return GoalError(f"{source} ({shown}): {cause}" if source else f"{shown}: {cause}")
+    return f"{source} ({shown}): {cause}" if source else f"{shown}: {cause}"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from fractions import Fraction
 
@@ -14,6 +14,8 @@ from torchsfp.radiotherapy.goals.errors import GoalError
 from torchsfp.radiotherapy.goals.metrics import (
     AVERAGES,
     DOSE_AT_VOLUME,
+    INDICES,
+    OF_PRESCRIPTION,
     VOLUME_AT_DOSE,
     Kind,
     Quantity,
@@ -36,13 +38,15 @@ class Goal(Statement):
     """A bound on one dose metric of one region. `parse_goals` makes these.
 
     Attributes:
-        metric: `D`, `DC`, `V`, `CV`, `Min`, `Max`, `Mean` or `gEUD`.
+        metric: `D`, `DC`, `V`, `CV`, `Min`, `Max`, `Mean` or `gEUD`; or one that is only
+            evaluated: `CI`, `CN`, `GI`, `GM` or `Volume`.
         sign: `<`, `<=`, `>=` or `>`.
-        at: The volume of a `D` or `DC` metric, or the dose of a `V` or `CV` metric.
+        at: The volume of a `D` or `DC` metric, or the dose of `V`, `CV` or an index.
         exponent: The `a` of gEUD.
         prescription: The dose in Gy that a dose in percent refers to.
         priority: 1 is the most important.
         source: Where the goal was written, for messages.
+        variation: A second, looser limit that is still acceptable, in the unit of `limit`.
     """
 
     region: str
@@ -55,31 +59,61 @@ class Goal(Statement):
     priority: int | None = None
     source: str = field(default="", compare=False)
     prescription_as_name: Decimal | None = field(default=None, compare=False, repr=False)
+    variation: Quantity | None = None
+    aliases: tuple[str, ...] = field(default=(), repr=False)
+    from_protocol: bool = field(default=False, compare=False, repr=False)
+    in_rbe: bool = field(default=False, compare=False, repr=False)
+    notes: tuple[str, ...] = field(default=(), compare=False, repr=False)
 
     @property
     def text(self) -> str:
         """The goal in its standard spelling."""
-        unit = "%" if self.limit.unit == "%" else f" {self.limit.unit}"
         metric = spell(self.metric, self.at, self.exponent)
-        return f"{self.region}: {metric} {self.sign} {self.limit.number:f}{unit}"
+        return f"{self.region}: {metric} {self.sign} {self.limit}"
+
+    @property
+    def is_planned(self) -> bool:
+        """False for a goal that is only evaluated."""
+        return self.metric not in INDICES
+
+    @property
+    def needs_prescription(self) -> bool:
+        return self.dose.unit == "%" or self.metric in OF_PRESCRIPTION
+
+    @property
+    def fallback(self) -> Goal | None:
+        """The same goal at its variation's limit, if that is a looser one."""
+        if self.variation is None:
+            return None
+        slack = self.variation.number - self.limit.number
+        is_looser = slack > 0 if self.sign.startswith("<") else slack < 0
+        return replace(self, limit=self.variation, variation=None) if is_looser else None
 
     @property
     def dose(self) -> Quantity:
         """The dose that the goal names, on whichever side of the sign."""
-        return self.at if self.at is not None and self.metric in VOLUME_AT_DOSE else self.limit
+        return self.limit if self.at is None or self.metric in DOSE_AT_VOLUME else self.at
 
     @property
     def volume(self) -> Quantity | None:
         """The volume that the goal names, if any."""
-        return self.limit if self.metric in VOLUME_AT_DOSE else self.at
+        if self.metric in VOLUME_AT_DOSE:
+            return self.limit
+        return self.at if self.metric in DOSE_AT_VOLUME else None
 
     def resolve(self, case: Case) -> ResolvedGoal:
         """Reduce the goal to a condition on the doses of its voxels."""
+        if not self.is_planned:
+            raise self.error(f"{self.metric} can be evaluated, but is no bound on voxel doses")
         goal, voxels = self.placed(case)
-        dose = float(Fraction(self.dose.number) * goal.gray_per(self.dose.unit))
+        fallback = None if goal.fallback is None else goal.fallback._reduced(case, voxels)
+        return replace(goal._reduced(case, voxels), fallback=fallback)
+
+    def _reduced(self, case: Case, voxels: np.ndarray) -> ResolvedGoal:
+        dose = float(Fraction(self.dose.number) * self.gray_per(self.dose.unit))
         upper, strict = self.sign.startswith("<"), not self.sign.endswith("=")
         if self.metric in AVERAGES:
-            return ResolvedGoal(goal, voxels, AVERAGES[self.metric], upper, strict, dose)
+            return ResolvedGoal(self, voxels, AVERAGES[self.metric], upper, strict, dose)
 
         count = len(voxels)
         per_unit = self.voxels_per(self.volume.unit, case, count) if self.volume else Fraction(1)
@@ -97,7 +131,7 @@ class Goal(Statement):
             raise self.out_of_reach(count / per_unit, self.volume.unit if self.volume else "voxels")
         percent = min(100.0, float(100 * volume / count))
         return ResolvedGoal(
-            goal,
+            self,
             voxels,
             "rank",
             upper,
@@ -114,7 +148,8 @@ class Verdict:
     """How a dose fares against a goal. `value` and `limit` are in `unit`, the goal's own.
 
     `shortfall_gy` is 0 exactly when the goal is met. For a volume goal it is the dose by which
-    the deciding voxel misses.
+    the deciding voxel misses, and for a goal that is not `planned`, but only evaluated, NaN.
+    A goal that holds only at the looser limit `variation` is `within_variation`, and not `met`.
     """
 
     text: str
@@ -124,6 +159,9 @@ class Verdict:
     met: bool
     shortfall_gy: float
     priority: int | None = None
+    variation: float | None = None
+    within_variation: bool = False
+    planned: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,6 +175,7 @@ class ResolvedGoal:
         strict: Whether a dose exactly at the bound counts as beyond it.
         dose: The bound in Gy.
         volume_percent: The height of the goal's marker on a cumulative DVH.
+        fallback: The same goal at the limit of its acceptable variation, if it has one.
     """
 
     goal: Goal
@@ -148,6 +187,7 @@ class ResolvedGoal:
     allowed: int = 0
     volume_percent: float | None = None
     voxels_per_unit: Fraction = field(default=Fraction(1), repr=False)
+    fallback: ResolvedGoal | None = field(default=None, repr=False)
 
     @property
     def text(self) -> str:
@@ -173,9 +213,13 @@ class ResolvedGoal:
             met = excess < 0 or (excess == 0 and not self.strict)
             shortfall = 0.0 if met else max(excess, math.ulp(self.dose))
         limit = self.goal.limit
-        return Verdict(
+        verdict = Verdict(
             self.text, value, float(limit.number), limit.unit, met, shortfall, self.goal.priority
         )
+        if self.fallback is None:
+            return verdict
+        looser = self.fallback.judge(doses)
+        return replace(verdict, variation=looser.limit, within_variation=looser.met and not met)
 
     def _deciding_dose(self, doses: np.ndarray) -> float:
         if self.kind != "rank":

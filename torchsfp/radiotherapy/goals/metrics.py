@@ -17,10 +17,29 @@ AVERAGES: dict[str, Kind] = {"Mean": "mean", "gEUD": "eud"}
 
 @dataclass(frozen=True)
 class Quantity:
-    """A number, exactly as written, in `Gy`, `cGy`, `%` or `cc`."""
+    """A number, exactly as written, in `Gy`, `cGy`, `%`, `cc`, `cm`, or no unit for a ratio."""
 
     number: Decimal
     unit: str
+
+    def __str__(self) -> str:
+        return f"{self.number:f}{spaced(self.unit)}"
+
+
+# Metrics that are only evaluated: the unit of the value, and the isodose if none is written.
+INDICES: dict[str, tuple[str, Quantity | None]] = {
+    "CI": ("", Quantity(Decimal(100), "%")),
+    "CN": ("", Quantity(Decimal(100), "%")),
+    "GI": ("", Quantity(Decimal(50), "%")),
+    "GM": ("cm", Quantity(Decimal(50), "%")),
+    "Volume": ("cc", None),
+}
+OF_PRESCRIPTION = ("GI", "GM")  # these compare their isodose with the prescription's
+
+
+def spaced(unit: str) -> str:
+    """The unit as it follows a number."""
+    return unit if unit in ("", "%") else f" {unit}"
 
 
 def spell(metric: str, at: Quantity | None, exponent: Decimal | None) -> str:

@@ -4,16 +4,30 @@ import re
 from collections.abc import Iterable
 from dataclasses import replace
 from decimal import Decimal
+from typing import NamedTuple
 
-from torchsfp.radiotherapy.goals.errors import GoalError, goal_error
+from torchsfp.radiotherapy.goals.errors import GoalError, goal_error, remark
 from torchsfp.radiotherapy.goals.goal import Goal
-from torchsfp.radiotherapy.goals.metrics import DOSE_AT_VOLUME, VOLUME_AT_DOSE, Quantity
+from torchsfp.radiotherapy.goals.metrics import DOSE_AT_VOLUME, INDICES, VOLUME_AT_DOSE, Quantity
 from torchsfp.radiotherapy.goals.objective import Objective
 from torchsfp.radiotherapy.goals.prescriptions import Prescription, prescribe
+from torchsfp.radiotherapy.goals.readings import as_meant, notes_of, warn_of
+from torchsfp.radiotherapy.goals.units import (
+    DOSE_UNITS,
+    FLAGS,
+    NUMBER,
+    UNIT,
+    VOLUME_UNITS,
+    biological_refusal,
+    check_volume,
+    mentions_rbe,
+    read_number,
+    read_quantity,
+    standard_unit,
+)
 
 _MAX_LINE_LENGTH = 500
-_DOSE_UNITS, _VOLUME_UNITS = ("Gy", "cGy", "%"), ("%", "cc")
-_UNITS = {"gy": "Gy", "cgy": "cGy", "%": "%", "cc": "cc", "cm3": "cc", "cm³": "cc", "ml": "cc"}
+_LEAST_USUAL_PERCENT = 2  # D2 is ICRU's near-maximum; a smaller bare volume is more often cc
 _SIGNS = {"<": "<", ">": ">"}
 _SIGNS |= dict.fromkeys(["<=", "=<", "≤", "≦", "⩽"], "<=")
 _SIGNS |= dict.fromkeys([">=", "=>", "≥", "≧", "⩾"], ">=")
@@ -24,26 +38,38 @@ _PLAIN_CHARACTERS |= dict.fromkeys([0xFEFF, 0x200B, 0x200E, 0x200F])
 _COMMENT = re.compile(r"#(?!N/A|NAME\?|(?:REF|VALUE|DIV/0|NUM|NULL)!)")
 
 # Lines reach these patterns with single spaces only, so no pattern backtracks far.
-_FLAGS = re.IGNORECASE | re.ASCII
-_NUMBER = r"[-+−]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[-+]?\d{1,2})?"
-_UNIT = "|".join(_UNITS)
 _METRIC = (
-    r"(?:(?:D[ _]?)?(?P<summary>mean|max|min)(?:imum)?(?: dose)?"
-    rf"|(?P<curve>DC|CV|D|V)[ _]?(?P<at>{_NUMBER}) ?(?P<at_unit>{_UNIT})?"
-    rf"|(?P<eud>g?EUD)[ _]?(?:[(\[]? ?(?:a ?= ?)?(?P<exponent>{_NUMBER}) ?[)\]]?)?)"
-    rf"(?: ?[(\[] ?(?P<output_unit>{_UNIT}) ?[)\]])?"
+    r"(?:(?:D[ _]?)?(?P<summary>mean|max|min)(?:imum)?(?:[ _]?dose)?"
+    rf"|(?P<curve>DC|CV|D|V)[ _]?(?P<at>{NUMBER}) ?(?P<at_unit>{UNIT})?"
+    rf"|(?P<index>CI|CN|GI|GM)(?:[ _]?(?P<isodose>{NUMBER}) ?(?P<isodose_unit>{UNIT})?)?"
+    r"|(?P<size>volume)"
+    rf"|(?P<eud>g?EUD)[ _]?(?:[(\[]? ?(?:a ?= ?)?(?P<exponent>{NUMBER}) ?[)\]]?)?)"
+    rf"(?: ?[(\[] ?(?P<output_unit>{UNIT}|) ?[)\]])?"
 )
-_SUBJECT = re.compile(rf"(?P<region>.*?)(?: ?: ?| |^){_METRIC}", _FLAGS)
-_COMPARISON = re.compile(
-    r"(?P<subject>.*?) ?(?P<sign>[<>] ?=|= ?[<>]|[<>≤≥≦≧⩽⩾]) ?(?P<limit>[^<>≤≥]*)"
+_SUBJECT = re.compile(rf"(?P<region>.*?)(?: ?: ?| |^){_METRIC}", FLAGS)
+_SIGN = r"[<>] ?=|= ?[<>]|[<>≤≥≦≧⩽⩾]"
+_COMPARISON = re.compile(rf"(?P<subject>.*?) ?(?P<sign>{_SIGN}) ?(?P<limit>[^<>≤≥]*)")
+_EARLIER_GOAL = re.compile(rf"(?:^|[: ]){_METRIC} ?=?[<>≤≥≦≧⩽⩾]", FLAGS)
+_PRIORITY = re.compile(r" ?[,;]? ?[(\[]? ?\bpriority ?[:=]? ?(?P<level>[^ )\]]*) ?[)\]]?$", FLAGS)
+_VARIATION = re.compile(
+    r" ?[,;]? ?(?P<open>[(\[])? ?\b(?:acceptable )?variation ?:?(?: ?=(?![<>]))? ?"
+    rf"(?P<sign>{_SIGN})? ?(?P<limit>[^<>≤≥:]*?)(?(open) ?[)\]])$",
+    FLAGS,
 )
-_QUANTITY = re.compile(rf"(?P<number>{_NUMBER}) ?(?P<unit>{_UNIT})?", _FLAGS)
-_EARLIER_GOAL = re.compile(rf"(?:^|[: ]){_METRIC} ?=?[<>≤≥≦≧⩽⩾]", _FLAGS)
-_PRIORITY = re.compile(r" ?[,;]? ?[(\[]? ?\bpriority ?[:=]? ?(?P<level>[^ )\]]*) ?[)\]]?$", _FLAGS)
-_DIRECTION = re.compile(r"(?:^|(?<=:) ?)(?P<end>min|max)imi[sz]e ", _FLAGS)
+_ALIASES = re.compile(r" ?[,;] ?alias(?:es)?\b ?[:=]? ?(?P<names>[^<>≤≥:]+)$", FLAGS)
+_DIRECTION = re.compile(r"(?:^|(?<=:) ?)(?P<end>min|max)imi[sz]e ", FLAGS)
 _PRESCRIPTION = re.compile(
-    r"(?:(?P<region>.*?) ?: ?)?(?:prescription|rx) ?[:=]? ?(?P<dose>[-\d.,][^:<>≤≥]*)", _FLAGS
+    r"(?:(?P<region>.*?) ?: ?)?(?:prescription|rx) ?[:=]? ?(?P<dose>[-\d.,][^:<>≤≥]*)", FLAGS
 )
+
+
+class Line(NamedTuple):
+    """A line of the notation, with its place for messages and what its table says of it."""
+
+    source: str
+    text: str
+    aliases: tuple[str, ...] = ()
+    from_protocol: bool = False
 
 
 def parse_goals(text: str, *, prescription: float | None = None) -> list[Goal | Objective]:
@@ -57,24 +83,24 @@ def parse_goals(text: str, *, prescription: float | None = None) -> list[Goal | 
     return parse_lines(numbered_lines(text), prescription)
 
 
-def numbered_lines(text: str, place: str = "line") -> list[tuple[str, str]]:
-    return [(f"{place} {number}", line) for number, line in enumerate(text.splitlines(), start=1)]
+def numbered_lines(text: str, place: str = "line") -> list[Line]:
+    return [Line(f"{place} {number}", line) for number, line in enumerate(text.splitlines(), 1)]
 
 
-def parse_lines(
-    lines: Iterable[tuple[str, str]], prescription: float | None
-) -> list[Goal | Objective]:
-    """Read lines that each come with the place to name in a message."""
+def parse_lines(lines: Iterable[Line], prescription: float | None) -> list[Goal | Objective]:
     statements = []
-    for source, line in lines:
-        if text := statement_in(line):
+    for line in lines:
+        if text := statement_in(line.text):
             try:
-                statements.append(_read_statement(text, source))
+                statements.append(_read_statement(text, line))
             except GoalError as error:
-                raise goal_error(source, text, str(error)) from None
+                cause = biological_refusal(text[max(0, text.find(":")) :]) or str(error)
+                raise goal_error(line.source, text, cause) from None
     goals = [each for each in statements if not isinstance(each, Prescription)]
     stated = [each for each in statements if isinstance(each, Prescription)]
-    return prescribe(goals, stated, prescription)
+    goals = prescribe(goals, stated, prescription)
+    warn_of(notes_of(goals))
+    return goals
 
 
 def format_goals(goals: Iterable[Goal | Objective]) -> str:
@@ -83,8 +109,14 @@ def format_goals(goals: Iterable[Goal | Objective]) -> str:
     for goal in goals:
         if goal.prescription is not None:
             lines.append(f"{goal.region}: Prescription = {goal.prescription:f} Gy")
-        priority = goal.priority if isinstance(goal, Goal) else None
-        lines.append(goal.text if priority is None else f"{goal.text}, priority {priority}")
+        parts = [goal.text]
+        if isinstance(goal, Goal) and goal.variation is not None:
+            parts.append(f"variation {goal.variation}")
+        if isinstance(goal, Goal) and goal.priority is not None:
+            parts.append(f"priority {goal.priority}")
+        if goal.aliases:
+            parts.append(f"aliases {' | '.join(goal.aliases)}")
+        lines.append(", ".join(parts))
     return "\n".join(lines)
 
 
@@ -97,34 +129,72 @@ def statement_in(line: str) -> str:
     return line if comment is None else line[: comment.start()].rstrip()
 
 
-def _read_statement(text: str, source: str) -> Goal | Objective | Prescription:
+def _read_statement(text: str, line: Line) -> Goal | Objective | Prescription:
     if len(text) > _MAX_LINE_LENGTH:
         raise GoalError(f"the line is longer than {_MAX_LINE_LENGTH} characters")
     if match := _PRESCRIPTION.fullmatch(text):
-        dose = _read_quantity(match["dose"], None, ("Gy", "cGy"), "the prescription")
+        dose = read_quantity(match["dose"], None, ("Gy", "cGy"), "the prescription")
         if dose.number == 0:
             raise GoalError("the prescription must be above 0")
         gray = dose.number.scaleb(-2) if dose.unit == "cGy" else dose.number
-        return Prescription(match["region"] or "", gray, source, text)
+        return Prescription(match["region"] or "", gray, line.source, text)
+    aliases = line.aliases
+    if match := _ALIASES.search(text):
+        aliases += tuple(filter(None, map(str.strip, match["names"].split("|"))))
+        text = text[: match.start()]
+    statement = _read_goal_or_objective(text, line.source)
+    statement = replace(
+        statement,
+        source=line.source,
+        aliases=aliases,
+        from_protocol=line.from_protocol,
+        in_rbe=mentions_rbe(text.replace(statement.region, "", 1)),
+    )
+    return as_meant(statement) if isinstance(statement, Goal) else statement
+
+
+def _read_goal_or_objective(text: str, source: str) -> Goal | Objective:
     text, priority = _split_priority(text)
     direction = _DIRECTION.search(text)
     if direction is None:
-        return replace(_read_goal(text), priority=priority, source=source)
+        variation = _VARIATION.search(text)
+        if variation is None or not _COMPARISON.fullmatch(text[: variation.start()]):
+            return replace(_read_goal(text, source), priority=priority)
+        text, earlier = _split_priority(text[: variation.start()])
+        goal = _read_goal(text, source)
+        looser = _read_variation(variation, goal)
+        return replace(goal, priority=priority or earlier, variation=looser)
     if priority is not None or _COMPARISON.fullmatch(text):
         raise GoalError("an objective takes no limit and no priority")
-    objective = _read_objective(_DIRECTION.sub("", text, count=1))
-    return replace(objective, maximize=direction["end"].lower() == "max", source=source)
+    objective = _read_objective(_DIRECTION.sub("", text, count=1), source)
+    return replace(objective, maximize=direction["end"].lower() == "max")
 
 
-def _read_objective(text: str) -> Objective:
+def _read_variation(variation: re.Match[str], goal: Goal) -> Quantity:
+    """In the unit of the goal's limit."""
+    if variation["sign"] and _SIGNS[variation["sign"].replace(" ", "")][0] != goal.sign[0]:
+        raise GoalError("the variation's sign points the other way than the limit's")
+    unit = goal.limit.unit
+    units = ("Gy", "cGy") if unit.endswith("Gy") else (unit,)
+    stated = read_quantity(variation["limit"], None, units, "the variation", default=unit)
+    if goal.metric in VOLUME_AT_DOSE:
+        check_volume(stated)
+    shift = 0 if stated.unit == unit else 2 if unit == "cGy" else -2
+    return Quantity(stated.number.scaleb(shift), unit)
+
+
+def _read_objective(text: str, source: str) -> Objective:
     subject = _read_subject(text)
     metric, at = _metric(subject), _read_argument(subject)
-    unit, units = _UNITS.get((subject["output_unit"] or "").lower()), _units_of(metric)
-    if unit is not None and unit not in units:
+    if metric in INDICES:
+        raise GoalError(f"{metric} can be evaluated in a goal, but is no objective")
+    unit, units = standard_unit(subject["output_unit"] or ""), _units_of(metric)
+    if unit and unit not in units:
         raise GoalError(f"{metric} must be in {' or '.join(units)}, not in {unit}")
     if metric in DOSE_AT_VOLUME:
-        _check_volume(at)
-    return Objective(subject["region"], metric, _exponent(subject), at=at, in_cc=unit == "cc")
+        check_volume(at)
+    objective = Objective(subject["region"], metric, _exponent(subject), at=at, in_cc=unit == "cc")
+    return objective.noting(*_doubts(subject, source, text))
 
 
 def _split_priority(text: str) -> tuple[str, int | None]:
@@ -137,7 +207,7 @@ def _split_priority(text: str) -> tuple[str, int | None]:
     return text[: match.start()], int(level[1])
 
 
-def _read_goal(text: str) -> Goal:
+def _read_goal(text: str, source: str) -> Goal:
     comparison = _COMPARISON.fullmatch(text)
     if comparison is None:
         if re.search(r"[^ -~]|[?=]", text.rpartition(":")[2]):
@@ -145,37 +215,55 @@ def _read_goal(text: str) -> Goal:
         raise GoalError("no <, <=, >= or > found; a goal reads like 'PTV: D95% >= 50 Gy'")
     subject = _read_subject(comparison["subject"])
     metric, at = _metric(subject), _read_argument(subject)
-    limit = _read_quantity(
-        comparison["limit"], subject["output_unit"], _units_of(metric), "the limit"
-    )
+    limit = _read_limit(comparison["limit"], subject["output_unit"], metric)
     sign = _SIGNS[comparison["sign"].replace(" ", "")]
     goal = Goal(subject["region"], metric, sign, limit, at, _exponent(subject))
-    _check_volume(goal.volume)
-    return goal
+    check_volume(goal.volume)
+    return goal.noting(*_doubts(subject, source, text))
+
+
+def _read_limit(text: str, bracketed: str | None, metric: str) -> Quantity:
+    if metric not in INDICES:
+        return read_quantity(text, bracketed, _units_of(metric), "the limit")
+    unit = INDICES[metric][0]
+    # Mayo tables must give some unit, and write a ratio as in GI50%[%] <= 5.
+    bracketed = None if not unit and bracketed == "%" else bracketed
+    return read_quantity(text, bracketed, (unit,), "the limit", default=None if unit else "")
+
+
+def _doubts(subject: re.Match[str], source: str, text: str) -> list[str]:
+    metric, volume = _metric(subject), subject["at"]
+    is_bare = metric in DOSE_AT_VOLUME and not subject["at_unit"]
+    if not is_bare or not 0 < read_number(volume) < _LEAST_USUAL_PERCENT:
+        return []
+    bare = metric + volume
+    cause = f"{bare} is read as {bare}%, a share of the structure; for a volume, write {bare}cc"
+    return [remark(source, text, cause)]
 
 
 def _read_argument(subject: re.Match[str]) -> Quantity | None:
-    """The volume of `D` and `DC`, or the dose of `V` and `CV`."""
+    """The volume of `D` and `DC`, or the dose of `V`, `CV` and an index."""
     metric = _metric(subject)
     if metric in DOSE_AT_VOLUME:
         volume = subject["at"] + (subject["at_unit"] or "%")
-        return _read_quantity(volume, None, _VOLUME_UNITS, f"the volume of {metric}")
-    if metric not in VOLUME_AT_DOSE:
-        return None
-    if subject["at_unit"] is None:
-        bare = metric + subject["at"]
+        return read_quantity(volume, None, VOLUME_UNITS, f"the volume of {metric}")
+    number, unit = (
+        subject["at"] or subject["isodose"],
+        subject["at_unit"] or subject["isodose_unit"],
+    )
+    if number is None:
+        return INDICES[metric][1] if metric in INDICES else None
+    if unit is None:
+        bare = metric + number
         raise GoalError(f"{bare} is ambiguous without a unit; write {bare}Gy or {bare}%")
-    dose = subject["at"] + subject["at_unit"]
-    return _read_quantity(dose, None, _DOSE_UNITS, f"the dose of {metric}")
+    dose = read_quantity(number + unit, None, DOSE_UNITS, f"the dose of {metric}")
+    if metric in INDICES and dose.number == 0:
+        raise GoalError(f"the dose of {metric} must be above 0")
+    return dose
 
 
 def _units_of(metric: str) -> tuple[str, ...]:
-    return _VOLUME_UNITS if metric in VOLUME_AT_DOSE else _DOSE_UNITS
-
-
-def _check_volume(volume: Quantity | None) -> None:
-    if volume is not None and volume.unit == "%" and volume.number > 100:
-        raise GoalError("a volume cannot be above 100%")
+    return VOLUME_UNITS if metric in VOLUME_AT_DOSE else DOSE_UNITS
 
 
 def _read_subject(text: str) -> re.Match[str]:
@@ -184,7 +272,7 @@ def _read_subject(text: str) -> re.Match[str]:
     if subject is None or (":" in text and text[subject.end("region") :].lstrip()[0] != ":"):
         raise GoalError(
             f"unknown metric {text.rpartition(':')[2].strip()[:40]!r}; write one such as "
-            "D95%, D0.03cc, V20Gy, DC700cc, CV15Gy, Min, Max, Mean or gEUD(a=8)"
+            "D95%, D0.03cc, V20Gy, DC700cc, CV15Gy, Min, Max, Mean, gEUD(a=8), CI100% or GI50%"
         )
     if not subject["region"]:
         raise GoalError("no structure is named; a goal reads like 'PTV: D95% >= 50 Gy'")
@@ -196,44 +284,13 @@ def _read_subject(text: str) -> re.Match[str]:
 def _metric(subject: re.Match[str]) -> str:
     if subject["eud"]:
         return "gEUD"
-    return subject["curve"].upper() if subject["curve"] else subject["summary"].capitalize()
+    letters = subject["curve"] or subject["index"]
+    return letters.upper() if letters else (subject["summary"] or subject["size"]).capitalize()
 
 
 def _exponent(subject: re.Match[str]) -> Decimal | None:
     if not subject["eud"]:
         return None
-    if subject["exponent"] is None or (exponent := _read_number(subject["exponent"])) == 0:
+    if subject["exponent"] is None or (exponent := read_number(subject["exponent"])) == 0:
         raise GoalError("gEUD needs an exponent other than 0, as in gEUD(a=8)")
     return exponent
-
-
-def _read_quantity(text: str, bracketed: str | None, units: tuple[str, ...], what: str) -> Quantity:
-    choices = " or ".join(units)
-    match = _QUANTITY.fullmatch(text)
-    if match is None:
-        raise GoalError(f"{what} must be a number in {choices}, not {text[:40]!r}")
-    stated = {_UNITS[unit.lower()] for unit in (match["unit"], bracketed) if unit}
-    if not stated:
-        raise GoalError(f"{what} needs a unit: {choices}")
-    if len(stated) > 1:
-        raise GoalError(f"{what} has two units, {' and '.join(sorted(stated))}")
-    (unit,) = stated
-    if unit not in units:
-        raise GoalError(f"{what} must be in {choices}, not in {unit}")
-    typed = match["number"]
-    # Only in these units is a value past 1000 as likely as one below.
-    separators = {"cGy": "[.,]", "cc": ","}.get(unit)
-    if separators and re.fullmatch(rf"[1-9]\d{{0,2}}{separators}\d{{3}}", typed):
-        whole, decimal = re.sub("[.,]", "", typed), typed.replace(",", ".") + "0"
-        raise GoalError(f"{typed} {unit} is ambiguous; write {whole} or {decimal}")
-    number = _read_number(typed)
-    if number < 0:
-        raise GoalError(f"{what} cannot be negative")
-    return Quantity(number.copy_abs(), unit)
-
-
-def _read_number(typed: str) -> Decimal:
-    number = Decimal(typed.replace(",", ".").replace("−", "-"))
-    if number != 0 and not -9 <= number.adjusted() <= 9:
-        raise GoalError(f"the number {typed[:40]} is out of range")
-    return number

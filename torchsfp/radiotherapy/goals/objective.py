@@ -43,6 +43,10 @@ class Objective(Statement):
     prescription: Decimal | None = None
     in_cc: bool = False
     prescription_as_name: Decimal | None = field(default=None, compare=False, repr=False)
+    aliases: tuple[str, ...] = field(default=(), repr=False)
+    from_protocol: bool = field(default=False, compare=False, repr=False)
+    in_rbe: bool = field(default=False, compare=False, repr=False)
+    notes: tuple[str, ...] = field(default=(), compare=False, repr=False)
 
     @property
     def text(self) -> str:
@@ -53,6 +57,10 @@ class Objective(Statement):
     def dose(self) -> Quantity | None:
         """The dose of a `V` or `CV` metric."""
         return self.at if self.metric in VOLUME_AT_DOSE else None
+
+    @property
+    def needs_prescription(self) -> bool:
+        return self.dose is not None and self.dose.unit == "%"
 
     def resolve(self, case: Case) -> ResolvedObjective:
         """Reduce the objective to a function of the doses of its voxels."""

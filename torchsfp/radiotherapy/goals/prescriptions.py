@@ -45,10 +45,12 @@ def _prescribed(
     goal: Goal | Objective, by_region: dict[str, Decimal], by_unspaced: dict[str, Decimal]
 ) -> Goal | Objective:
     """That of `A - B`, or else that of `A`, or else the file's."""
-    if goal.dose is None or goal.dose.unit != "%":
+    if not goal.needs_prescription:
         return goal
     parts = [*beginnings(goal.region), ""]
     gray = next(filter(None, (by_region.get(p, by_unspaced.get(unspaced(p))) for p in parts)), None)
+    if gray is None and goal.from_protocol:  # its structure may yet prove to be missing
+        return goal
     if gray is None:
         raise goal.error(
             "a dose in % needs a prescription; add a line such as 'Prescription: 50 Gy'"

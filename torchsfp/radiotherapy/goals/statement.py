@@ -1,5 +1,6 @@
 """What goals, objectives and penalties share: a region and units, to be read on a case."""
 
+import contextlib
 import copy
 import math
 from collections.abc import Collection
@@ -11,7 +12,14 @@ import numpy as np
 
 from torchsfp.radiotherapy.case.case import Case
 from torchsfp.radiotherapy.case.expressions import plain_names, readable
-from torchsfp.radiotherapy.goals.errors import GoalError, goal_error
+from torchsfp.radiotherapy.case.regions import UnknownStructure, find_loosely, find_name
+from torchsfp.radiotherapy.goals.errors import (
+    GoalError,
+    MissingStructure,
+    TooSmall,
+    goal_error,
+    remark,
+)
 
 
 class Statement:
@@ -20,31 +28,69 @@ class Statement:
     Attributes:
         prescription_as_name: What replaces `prescription` if the region, which reads like
             `Boost + 5 mm` and so took `Boost`'s, proves to be a structure's own name.
+        aliases: Other names of the structure, tried in order if the case lacks `region`.
+        from_protocol: Whether it comes from a clinic's protocol, which was not written for this
+            case: names match more loosely, and a prescription is needed only once it is used.
+        in_rbe: Whether a dose was written in Gy(RBE).
+        notes: Sentences for the user about how it, or its file, was read.
     """
 
     region: str
     source: str
     prescription: Decimal | None = None
     prescription_as_name: Decimal | None = None
+    aliases: tuple[str, ...] = ()
+    from_protocol: bool = False
+    in_rbe: bool = False
+    notes: tuple[str, ...] = ()
 
     @property
     def text(self) -> str:
         raise NotImplementedError
 
-    def error(self, cause: str) -> GoalError:
-        return goal_error(self.source, self.text, cause)
+    def error(self, cause: str, kind: type[GoalError] = GoalError) -> GoalError:
+        return goal_error(self.source, self.text, cause, kind)
+
+    def remark(self, cause: str) -> str:
+        return remark(self.source, self.text, cause)
+
+    def noting(self, *notes: str) -> Self:
+        return self._with(notes=(*self.notes, *notes))
+
+    def _with(self, **fields: object) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(fields)
+        return changed
+
+    def stand_ins(self, case: Case) -> list[str]:
+        """The structures that can stand for a region which the case lacks, the best first."""
+        if not self.aliases and not self.from_protocol:
+            return []
+        # An ambiguous name is no lack, and no alias may settle it.
+        find_name(self.region, case.structures)
+        with contextlib.suppress(ValueError):
+            if len(case.region(self.region)):
+                return []
+        names = [name for name, voxels in case.structures.items() if len(voxels)]
+        found = (find_loosely(typed, names) for typed in (self.region, *self.aliases))
+        return list(dict.fromkeys(filter(None, found)))
 
     def placed(self, case: Case) -> tuple[Self, np.ndarray]:
         """The statement as it reads on this case, and the voxels of its region."""
         try:
-            voxels = case.region(self.region)
+            region = next(iter(self.stand_ins(case)), self.region)
         except ValueError as error:
             raise self.error(str(error)) from None
+        try:
+            voxels = case.region(region)
+        except ValueError as error:
+            # A protocol's "PTV+5" is a name that the case lacks, not a mistyped margin.
+            is_missing = self.from_protocol or isinstance(error, UnknownStructure)
+            raise self.error(str(error), MissingStructure if is_missing else GoalError) from None
         if len(voxels) == 0:
-            raise self.error(f"{self.region!r} is empty: it has no voxels")
-        placed = copy.copy(self)
-        vars(placed).update(
-            region=readable(self.region, case.structures),
+            raise self.error(f"{region!r} is empty: it has no voxels", MissingStructure)
+        placed = self._with(
+            region=readable(region, case.structures),
             prescription=self.prescription_among(case.structures),
         )
         return placed, voxels
@@ -59,7 +105,10 @@ class Statement:
         if unit != "%":
             return Fraction(1, 100 if unit == "cGy" else 1)
         if self.prescription is None:
-            raise self.error("a dose in % needs a prescription")
+            raise self.error(
+                "a dose in % needs a prescription; give it in Gy with --prescription, "
+                "or as load_goals(..., prescription=)"
+            )
         return Fraction(self.prescription) / 100
 
     def voxels_per(self, unit: str, case: Case, count: int) -> Fraction:
@@ -73,4 +122,4 @@ class Statement:
 
     def out_of_reach(self, size: Fraction, unit: str) -> GoalError:
         whole = f"all of {self.region!r} is {float(size):g} {unit}"
-        return self.error(f"the volume is out of reach: {whole}")
+        return self.error(f"the volume is out of reach: {whole}", TooSmall)

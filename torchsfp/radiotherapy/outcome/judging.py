@@ -1,6 +1,7 @@
 """Judging any weights against goals."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,26 +10,88 @@ import torch
 from torchsfp.basics.inputs import as_real
 from torchsfp.radiotherapy.case.case import Case
 from torchsfp.radiotherapy.case.influence import Influence
+from torchsfp.radiotherapy.goals.checks import Check, resolve_check
+from torchsfp.radiotherapy.goals.errors import GoalError, MissingStructure
 from torchsfp.radiotherapy.goals.goal import Goal, ResolvedGoal
+from torchsfp.radiotherapy.goals.missing import missing_error, without_missing
 from torchsfp.radiotherapy.goals.notation import parse_goals
 from torchsfp.radiotherapy.goals.objective import Objective, ResolvedObjective
 from torchsfp.radiotherapy.goals.penalties import ResolvedPenalty, StoredProblem
+from torchsfp.radiotherapy.goals.readings import notes_on, warn_of
 from torchsfp.radiotherapy.outcome.outcome import Outcome
 
 Goals = Iterable[Goal | Objective] | str | None
 
 
+@dataclass(frozen=True)
+class Resolution:
+    """Goals on one case: what planning pursues, what is only evaluated, and how they were read."""
+
+    criteria: tuple[ResolvedGoal, ...]
+    costs: tuple[ResolvedObjective, ...]
+    checks: tuple[Check, ...]
+    notes: tuple[str, ...]
+
+
 def evaluate(case: Case, goals: Goals, weights: Any) -> Outcome:
     """Judge `weights`, from whatever source. `goals` is as for `plan`."""
-    criteria, costs = resolve(case, goals)
+    resolved = resolve_all(case, goals)
     weights = checked_weights(weights, case, "weights")
     influence = Influence(case, torch.device("cpu"))
-    return Outcome(case, weights, influence.voxels, influence.doses(weights), criteria, costs)
+    return Outcome(
+        case,
+        weights,
+        influence.voxels,
+        influence.doses(weights),
+        resolved.criteria,
+        resolved.costs,
+        notes=resolved.notes,
+        checks=resolved.checks,
+    )
+
+
+def skip_missing(case: Case, goals: Goals) -> list[Goal | Objective]:
+    """The goals without those whose structure the case lacks. The outcome's notes name these."""
+    return without_missing(case, _listed(case, goals))
+
+
+def resolve_all(case: Case, goals: Goals) -> Resolution:
+    listed = _listed(case, goals)
+    criteria, costs, checks = [], [], []
+    missing: list[tuple[Goal | Objective, GoalError]] = []
+    unfit: list[GoalError] = []
+    for goal in listed:
+        try:
+            if isinstance(goal, Objective):
+                costs.append(goal.resolve(case))
+            elif goal.is_planned:
+                criteria.append(goal.resolve(case))
+            else:
+                checks.append(resolve_check(goal, case))
+        except MissingStructure as error:
+            missing.append((goal, error))
+        except GoalError as error:
+            unfit.append(error)
+    if missing or unfit:
+        raise missing_error(case, missing) if missing else unfit[0]
+    if not criteria and not checks:
+        raise ValueError("there are no goals; an objective needs at least one goal beside it")
+    return Resolution(tuple(criteria), tuple(costs), tuple(checks), notes_on(case, listed))
 
 
 def resolve(
     case: Case, goals: Goals
 ) -> tuple[tuple[ResolvedGoal, ...], tuple[ResolvedObjective, ...]]:
+    """Only what planning pursues. The rest of `resolve_all` is not lost, but warned of."""
+    resolved = resolve_all(case, goals)
+    unjudged = (check.goal.remark("only `evaluate` judges it") for check in resolved.checks)
+    warn_of([*resolved.notes, *unjudged])
+    if not resolved.criteria:
+        raise ValueError("there are no goals to plan for: these can only be evaluated")
+    return resolved.criteria, resolved.costs
+
+
+def _listed(case: Case, goals: Goals) -> list[Goal | Objective]:
     if not isinstance(case, Case):
         raise TypeError(f"the case must be a Case, not {type(case).__name__}; see load_case")
     if goals is None and not case.stored_goals:
@@ -38,10 +101,7 @@ def resolve(
     for goal in listed:
         if not isinstance(goal, Goal | Objective):
             raise TypeError(f"goals must come from parse_goals or load_goals, not be {goal!r:.60}")
-    criteria = tuple(goal.resolve(case) for goal in listed if isinstance(goal, Goal))
-    if not criteria:
-        raise ValueError("there are no goals; an objective needs at least one goal beside it")
-    return criteria, tuple(goal.resolve(case) for goal in listed if isinstance(goal, Objective))
+    return listed
 
 
 def resolve_stored(case: Case) -> tuple[tuple[ResolvedGoal, ...], tuple[ResolvedPenalty, ...]]:

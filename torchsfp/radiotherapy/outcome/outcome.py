@@ -9,7 +9,9 @@ import numpy as np
 
 from torchsfp.radiotherapy.case.case import Case
 from torchsfp.radiotherapy.case.compact import locate
+from torchsfp.radiotherapy.goals.checks import Check
 from torchsfp.radiotherapy.goals.goal import ResolvedGoal, ResolvedObjective, Verdict
+from torchsfp.radiotherapy.goals.metrics import spaced
 
 
 class PlanStatus(StrEnum):
@@ -63,6 +65,8 @@ class Outcome:
     """Sentences about the planning, for the user to see."""
     before_sparing: "Outcome | None" = field(default=None, repr=False)
     """The plan as it was before sparing, if that was done."""
+    checks: tuple[Check, ...] = field(default=(), repr=False)
+    """The goals that are only evaluated."""
 
     @cached_property
     def dose(self) -> np.ndarray:
@@ -81,42 +85,74 @@ class Outcome:
         return tuple(c.judge(self.dose_in(c.voxels)) for c in self.criteria)
 
     @cached_property
+    def verdicts(self) -> tuple[Verdict, ...]:
+        """`goals`, and then a verdict for each of `checks`."""
+        checked = (c.judge(self.dose_in(c.voxels), self.voxel_doses) for c in self.checks)
+        return (*self.goals, *checked)
+
+    @cached_property
     def objectives(self) -> dict[str, float]:
         """Each objective's value, by its text."""
         return {cost.text: cost.value(self.dose_in(cost.voxels)) for cost in self.costs}
 
     @property
     def met(self) -> bool:
-        return all(verdict.met for verdict in self.goals)
+        return all(verdict.met for verdict in self.verdicts)
+
+    @property
+    def acceptable(self) -> bool:
+        """Whether every goal is met, or at least within its variation."""
+        return all(verdict.met or verdict.within_variation for verdict in self.verdicts)
 
     @property
     def status(self) -> PlanStatus:
-        return PlanStatus.MET if self.met else self.ending
+        if self.met:
+            return PlanStatus.MET
+        # How planning ended says nothing about a goal that it did not pursue.
+        return PlanStatus.MISSED if all(verdict.met for verdict in self.goals) else self.ending
 
     @property
     def message(self) -> str:
-        count, missed = len(self.goals), sum(not verdict.met for verdict in self.goals)
+        count, missed = len(self.verdicts), [each for each in self.verdicts if not each.met]
         if not count:
             return "There are no goals to meet."
         if not missed:
             return "The goal is met." if count == 1 else f"All {count} goals are met."
-        verdict = f"{missed} of {count} goals {'is' if missed == 1 else 'are'} not met"
+        verdict = f"{len(missed)} of {count} goals {'is' if len(missed) == 1 else 'are'} not met"
         verdict = "The goal is not met" if count == 1 else verdict
-        return f"{verdict}; {_ENDINGS[self.ending]}." if self.ending in _ENDINGS else f"{verdict}."
+        kinds = {
+            "within the acceptable variation": sum(each.within_variation for each in missed),
+            "evaluated only": sum(not each.planned for each in missed),
+        }
+        if details := ", ".join(f"{number} {kind}" for kind, number in kinds.items() if number):
+            verdict += f" ({details})"
+        return f"{verdict}; {_ENDINGS[self.status]}." if self.status in _ENDINGS else f"{verdict}."
 
     def __str__(self) -> str:
         return self.message
 
     @staticmethod
     def shown_value(verdict: Verdict) -> str:
-        """The value and its unit, with enough digits to stay on its side of the limit."""
-        side = np.sign(verdict.value - verdict.limit)
-        sides = {d: np.sign(round(verdict.value, d) - verdict.limit) for d in range(2, 20)}
-        digits = next((d for d, rounded in sides.items() if rounded == side), 2)
-        return f"{verdict.value:.{digits}f}{'' if verdict.unit == '%' else ' '}{verdict.unit}"
+        """The value and its unit, with enough digits to stay on its side of each limit."""
+        if np.isnan(verdict.value):
+            return "undefined"
+        limits = np.array([x for x in (verdict.limit, verdict.variation) if x is not None])
+        side = np.sign(verdict.value - limits)
+        sides = {d: np.sign(round(verdict.value, d) - limits) for d in range(2, 20)}
+        digits = next((d for d, rounded in sides.items() if (rounded == side).all()), 2)
+        return f"{verdict.value:.{digits}f}{spaced(verdict.unit)}"
+
+    @staticmethod
+    def shown_variation(verdict: Verdict) -> str:
+        """The limit of the acceptable variation; empty if there is none."""
+        return (
+            "" if verdict.variation is None else f"{verdict.variation:.12g}{spaced(verdict.unit)}"
+        )
 
     @staticmethod
     def shown_shortfall(verdict: Verdict) -> str:
-        """The shortfall in Gy, which never rounds to zero; empty if the goal is met."""
+        """The shortfall in Gy, which never rounds to zero; empty if there is none."""
+        if verdict.met or not verdict.planned:
+            return ""
         gray = verdict.shortfall_gy
-        return "" if verdict.met else f"{gray:.2f} Gy" if gray >= 0.01 else f"{gray:.1e} Gy"
+        return f"{gray:.2f} Gy" if gray >= 0.01 else f"{gray:.1e} Gy"

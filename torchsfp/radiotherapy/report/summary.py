@@ -4,11 +4,12 @@ import csv
 import io
 import json
 import math
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from typing import Any
 
 from torchsfp import __version__
 from torchsfp.radiotherapy.formats import spreadsheet_text
+from torchsfp.radiotherapy.goals.goal import Verdict
 from torchsfp.radiotherapy.outcome.gains import sparing_gains
 from torchsfp.radiotherapy.outcome.outcome import Outcome
 from torchsfp.radiotherapy.outcome.quality import assess
@@ -18,12 +19,16 @@ SUMMARY_VERSION = 1
 
 
 def as_text(outcome: Outcome) -> str:
-    rows = [["Goal" if outcome.goals else "Objective", "Priority", "Value", "Verdict", "Short by"]]
-    for goal in outcome.goals:
-        verdict = "met" if goal.met else "MISSED"
+    subject = "Goal" if outcome.verdicts else "Objective"
+    rows = [[subject, "Variation", "Priority", "Value", "Verdict", "Short by"]]
+    for goal in outcome.verdicts:
+        text = printable(goal.text) + ("" if goal.planned else " (evaluated only)")
+        verdict = "met" if goal.met else "VARIATION" if goal.within_variation else "MISSED"
         value, shortfall = outcome.shown_value(goal), outcome.shown_shortfall(goal)
-        rows.append([printable(goal.text), str(goal.priority or ""), value, verdict, shortfall])
-    rows += [[printable(t), "", f"{gray:.2f} Gy", "", ""] for t, gray in outcome.objectives.items()]
+        variation = outcome.shown_variation(goal)
+        rows.append([text, variation, str(goal.priority or ""), value, verdict, shortfall])
+    for text, gray in outcome.objectives.items():
+        rows.append([printable(text), "", "", f"{gray:.2f} Gy", "", ""])
     used = [column for column in zip(*rows, strict=True) if any(column[1:])]
     lines = [*table([list(row) for row in zip(*used, strict=True)]), "", outcome.message]
     for conflict in outcome.conflicts:
@@ -52,9 +57,10 @@ def as_json(outcome: Outcome) -> str:
         "format_version": SUMMARY_VERSION,
         "torchsfp": __version__,
         "met": outcome.met,
+        "acceptable": outcome.acceptable,
         "status": outcome.status,
         "message": outcome.message,
-        "goals": [asdict(goal) for goal in outcome.goals],
+        "goals": [asdict(goal) for goal in outcome.verdicts],
         "objectives": [{"text": t, "value": v} for t, v in outcome.objectives.items()],
         "conflicts": [asdict(conflict) for conflict in outcome.conflicts],
         "smoothing": dict(outcome.smoothing) or None,
@@ -81,8 +87,8 @@ def _finite(value: Any) -> Any:
 def as_csv(outcome: Outcome) -> str:
     file = io.StringIO()
     writer = csv.writer(file)
-    writer.writerow(["goal", "value", "limit", "unit", "met", "shortfall_gy", "priority"])
-    for goal in outcome.goals:
-        text, *rest = asdict(goal).values()
+    writer.writerow(["goal", *(field.name for field in fields(Verdict)[1:])])
+    for goal in outcome.verdicts:
+        text, *rest = _finite(asdict(goal)).values()
         writer.writerow([spreadsheet_text(text), *rest])
     return file.getvalue()

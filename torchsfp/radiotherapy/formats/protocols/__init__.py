@@ -1,0 +1,1 @@
+"""Clinical protocols as planning systems and their scripts write them."""
