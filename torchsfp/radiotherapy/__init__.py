@@ -10,8 +10,10 @@ from torchsfp.radiotherapy.formats import (
     save_case,
     save_weights,
 )
-from torchsfp.radiotherapy.goals.goal import Goal, GoalError, Objective, Verdict
+from torchsfp.radiotherapy.goals.errors import GoalError
+from torchsfp.radiotherapy.goals.goal import Goal, Verdict
 from torchsfp.radiotherapy.goals.notation import parse_goals
+from torchsfp.radiotherapy.goals.objective import Objective
 from torchsfp.radiotherapy.outcome.judging import evaluate
 from torchsfp.radiotherapy.outcome.outcome import Outcome, PlanStatus
 from torchsfp.radiotherapy.planning.planner import plan

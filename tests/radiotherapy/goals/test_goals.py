@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchsfp.radiotherapy.case.case import Case
-from torchsfp.radiotherapy.goals.goal import GoalError
+from torchsfp.radiotherapy.goals.errors import GoalError
 from torchsfp.radiotherapy.goals.notation import parse_goals
 
 SIGNS = {"<": operator.lt, "<=": operator.le, ">=": operator.ge, ">": operator.gt}

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torchsfp.radiotherapy.goals.goal import GoalError
+from torchsfp.radiotherapy.goals.errors import GoalError
 from torchsfp.radiotherapy.goals.notation import format_goals, parse_goals
 
 SPELLINGS = {

@@ -4,7 +4,8 @@ from pathlib import Path
 
 from torchsfp.radiotherapy.case.case import Case
 from torchsfp.radiotherapy.formats import load_case, load_goals
-from torchsfp.radiotherapy.goals.goal import Goal, Objective
+from torchsfp.radiotherapy.goals.goal import Goal
+from torchsfp.radiotherapy.goals.objective import Objective
 
 
 def example_case(name: str = "tg119") -> Case:

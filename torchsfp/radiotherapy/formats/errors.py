@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from torchsfp.radiotherapy.goals.goal import GoalError
+from torchsfp.radiotherapy.goals.errors import GoalError
 
 # What zipfile, zlib, NumPy, h5py and XML parsers raise on damaged bytes.
 _SIGNS_OF_DAMAGE = (

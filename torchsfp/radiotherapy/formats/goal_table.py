@@ -25,7 +25,8 @@ _HEADINGS = {
     "aliases": "(structure )?(id )?alias(es)?",
     "codes": "(structure )?codes?",
     "code aliases": "(structure )?code alias(es)?",
-    "remark": "comments?|notes?|remarks?|description|source|reference|id|no|nr|#|met|achieved|",
+    "remark": "comments?|notes?|remarks?|description|source|reference|id|no|nr|#"
+    "|met|achieved|result|",
 }
 _NUMERIC = ("limit", "variation", "prescription")
 _NO_VARIATION = ("", "-", "–", "n/a", "na", "none")
@@ -78,12 +79,19 @@ def table_lines(rows: list[Row], place: str, notes: list[str]) -> Iterator[Line]
             continue
         # Merged cells leave the name in the first of their rows only.
         own = mayo.names_in(row)
-        names = own if own and row.get("structure") else list(dict.fromkeys([*names, *own]))
-        structure, *aliases = names
-        if is_mayo and mayo.sets_no_bound(row):
-            cause = "not used, because it sets no upper or lower limit"
-            notes.append(remark(source, f"{structure}: {row['metric']}", cause))
-            continue
+        if row.get("structure") or not set(own) <= set(names):
+            names = own or [""]
+        structure, *aliases = names[:1] + mayo.without_numeric_codes(names[1:])
+        if is_mayo:
+            subject = f"{structure}: {row.get('metric', '')}".strip(": ")
+            if mayo.sets_no_bound(row):
+                cause = "not used, because it sets no upper or lower limit"
+                notes.append(remark(source, subject, cause))
+                continue
+            if not mayo.is_priority(level := row.get("priority", "")):
+                cause = f"its priority {level[:40]!r} is no whole number from 1, and is not used"
+                notes.append(remark(source, subject, cause))
+                del row["priority"]
         for line in _row_lines(structure, row):
             yield Line(source, line, tuple(aliases), is_mayo)
 

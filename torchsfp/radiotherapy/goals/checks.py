@@ -1,4 +1,4 @@
-"""Goals that get a verdict, but that planning does not pursue: indices of the whole dose."""
+"""Goals that get a verdict, but that planning does not pursue, such as a conformity index."""
 
 import math
 import operator
@@ -8,8 +8,9 @@ from fractions import Fraction
 import numpy as np
 
 from torchsfp.radiotherapy.case.case import Case
-from torchsfp.radiotherapy.goals.goal import Goal, Verdict
-from torchsfp.radiotherapy.goals.metrics import OF_PRESCRIPTION
+from torchsfp.radiotherapy.goals.errors import NeverMet
+from torchsfp.radiotherapy.goals.goal import Goal, ResolvedGoal, Verdict
+from torchsfp.radiotherapy.goals.metrics import OF_PRESCRIPTION, VOLUME_AT_DOSE, volume_at
 
 _COMPARE = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
@@ -52,6 +53,8 @@ class Check:
         metric, size = self.goal.metric, len(doses)
         if metric == "Volume":
             return float(size / self.voxels_per_cc)
+        if metric in VOLUME_AT_DOSE:
+            return volume_at(doses, self.isodose, metric == "V", self.voxels_per_cc)
         enclosed = int((all_doses >= self.isodose).sum())
         if metric == "CI":
             return enclosed / size
@@ -69,7 +72,20 @@ class Check:
         return math.cbrt(3 * float(voxels / self.voxels_per_cc) / (4 * math.pi))
 
 
-def resolve_check(goal: Goal, case: Case) -> Check:
+def criterion_or_check(goal: Goal, case: Case) -> ResolvedGoal | Check:
+    if not goal.is_planned:
+        return _check(goal, case)
+    try:
+        return goal.resolve(case)
+    except NeverMet:
+        # A protocol may spare 700 cc of a liver that has 600: that is a miss, and no mistake.
+        if not goal.from_protocol or goal.limit.unit != "cc":
+            raise
+        cause = "the structure is too small for any dose to meet it, so it is only evaluated"
+        return _check(goal.noting(goal.remark(cause)), case)
+
+
+def _check(goal: Goal, case: Case) -> Check:
     goal, voxels = goal.placed(case)
     isodose = 0 if goal.at is None else Fraction(goal.at.number) * goal.gray_per(goal.at.unit)
     prescription = 100 * goal.gray_per("%") if goal.metric in OF_PRESCRIPTION else 0

@@ -10,7 +10,11 @@ class MissingStructure(GoalError):
 
 
 class TooSmall(GoalError):
-    """A goal that names a volume larger than its region."""
+    """A goal whose metric does not exist, since its volume is larger than its region."""
+
+
+class NeverMet(GoalError):
+    """A goal on a volume that no dose can meet in a region of this size."""
 
 
 def goal_error(source: str, text: str, cause: str, kind: type[GoalError] = GoalError) -> GoalError:

@@ -10,7 +10,7 @@ from fractions import Fraction
 import numpy as np
 
 from torchsfp.radiotherapy.case.case import Case
-from torchsfp.radiotherapy.goals.errors import GoalError
+from torchsfp.radiotherapy.goals.errors import NeverMet, TooSmall
 from torchsfp.radiotherapy.goals.metrics import (
     AVERAGES,
     DOSE_AT_VOLUME,
@@ -26,11 +26,8 @@ from torchsfp.radiotherapy.goals.metrics import (
     spell,
     volume_at,
 )
-from torchsfp.radiotherapy.goals.objective import Objective, ResolvedObjective
+from torchsfp.radiotherapy.goals.objective import ResolvedObjective as ResolvedObjective
 from torchsfp.radiotherapy.goals.statement import Statement
-
-# The later layers import all of these from here.
-__all__ = ["Goal", "GoalError", "Objective", "ResolvedGoal", "ResolvedObjective", "Verdict"]
 
 
 @dataclass(frozen=True)
@@ -128,7 +125,9 @@ class Goal(Statement):
             hotter = hotter_voxels(self.metric, volume, count)
             allowed = hotter if upper else count - 1 - hotter
         if allowed < 0 or (self.metric in DOSE_AT_VOLUME and volume > count):
-            raise self.out_of_reach(count / per_unit, self.volume.unit if self.volume else "voxels")
+            kind = TooSmall if self.metric in DOSE_AT_VOLUME else NeverMet
+            unit = self.volume.unit if self.volume else "voxels"
+            raise self.out_of_reach(count / per_unit, unit, kind)
         percent = min(100.0, float(100 * volume / count))
         return ResolvedGoal(
             self,

@@ -1,63 +1,64 @@
-"""Goals about structures that a case lacks. A protocol names many more than one patient has."""
+"""Goals that a case has no structure for. A protocol names many more than one patient has."""
 
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass, field
 
 from torchsfp.radiotherapy.case.case import Case
-from torchsfp.radiotherapy.case.regions import nearest_name
+from torchsfp.radiotherapy.case.regions import fold, nearest_name
 from torchsfp.radiotherapy.goals.errors import GoalError, MissingStructure, TooSmall
-from torchsfp.radiotherapy.goals.goal import Goal
-from torchsfp.radiotherapy.goals.metrics import DOSE_AT_VOLUME
-from torchsfp.radiotherapy.goals.objective import Objective
+from torchsfp.radiotherapy.goals.statement import Statement
 
-_WAY_OUT = "--skip-missing (in Python, skip_missing) leaves such goals out"
+_WAY_OUT = "--skip-missing (in Python, skip_missing=True) leaves such goals out"
 
 
-def missing_error(case: Case, missing: list[tuple[Goal | Objective, GoalError]]) -> GoalError:
-    """One error for all the goals that the case has no structure for."""
-    statements = [statement for statement, _ in missing]
-    if len({each.region for each in statements}) == 1:
-        return GoalError(f"{missing[0][1]} ({_WAY_OUT})")
-    return GoalError(f"{_lacking(case, statements)}. {_has(case)}. {_WAY_OUT}.")
+@dataclass
+class Missing:
+    """Collects such goals, so that one error, or else the notes, can name them all."""
 
+    case: Case
+    goal_counts: Counter[str] = field(default_factory=Counter)
+    absent: list[MissingStructure] = field(default_factory=list)
+    too_small: list[TooSmall] = field(default_factory=list)
 
-def without_missing(case: Case, statements: Iterable[Goal | Objective]) -> list[Goal | Objective]:
-    """The statements that the case has the structures for, with notes that name the others."""
-    kept, missing, notes = [], [], []
-    for statement in statements:
-        try:
-            if statement.metric in DOSE_AT_VOLUME:
-                statement.resolve(case)
-            else:
-                statement.placed(case)
-            kept.append(statement)
-        except MissingStructure:
-            missing.append(statement)
-        except TooSmall as error:
-            notes.append(f"Left out: {error}.")
-    if missing and not any(isinstance(each, Goal) for each in kept):
-        raise GoalError(f"no goal is left: {_lacking(case, missing)}. {_has(case)}.")
-    if missing:
-        notes.insert(0, f"Left out, because {_lacking(case, missing)}.")
-    return [each.noting(*notes) for each in kept]
+    def __bool__(self) -> bool:
+        return bool(self.absent or self.too_small)
 
+    def add(self, statement: Statement, error: MissingStructure | TooSmall) -> None:
+        if isinstance(error, TooSmall):
+            self.too_small.append(error)
+        else:
+            self.absent.append(error)
+            self.goal_counts[statement.region] += 1
 
-def _lacking(case: Case, statements: list[Goal | Objective]) -> str:
-    by_region: dict[str, list[Goal | Objective]] = {}
-    for each in statements:
-        by_region.setdefault(each.region, []).append(each)
-    entries = []
-    for region, group in by_region.items():
-        details = _count(len(group), "goal")
-        if (near := nearest_name(region, case.structures)) is not None:
-            is_empty = len(case.structures[near]) == 0
-            details += f"; {near!r} is empty" if is_empty else f"; did you mean {near!r}?"
-        entries.append(f"{region!r} ({details})")
-    counts = f"{_count(len(by_region), 'structure')} of {_count(len(statements), 'goal')}"
-    return f"the case lacks the {counts}: {', '.join(entries)}"
+    def error(self, found: Collection[str]) -> GoalError:
+        """`found` are the regions of the other goals, which are not offered as a spelling."""
+        if len(self.goal_counts) > 1:
+            return GoalError(f"{self._lacking(found)}. {self._has()}. {_WAY_OUT}.")
+        return GoalError(f"{(self.absent or self.too_small)[0]}. {_WAY_OUT}.".replace("?.", "?"))
 
+    def nothing_left(self) -> GoalError:
+        cause = f"{self._lacking(())}. {self._has()}" if self.absent else self.too_small[0]
+        return GoalError(f"no goal is left: {cause}.")
 
-def _has(case: Case) -> str:
-    return f"It has {', '.join(map(repr, case.structures)) or 'no structures'}"
+    def notes(self, found: Collection[str]) -> list[str]:
+        lacking = [f"Left out, because {self._lacking(found)}."] if self.absent else []
+        return lacking + [f"Left out: {error}." for error in self.too_small]
+
+    def _lacking(self, found: Collection[str]) -> str:
+        structures, taken = self.case.structures, set(map(fold, found))
+        unused = [name for name in structures if fold(name) not in taken]
+        entries = []
+        for region, count in self.goal_counts.items():
+            details = _count(count, "goal")
+            if (near := nearest_name(region, unused)) is not None:
+                is_empty = len(structures[near]) == 0
+                details += f"; {near!r} is empty" if is_empty else f"; did you mean {near!r}?"
+            entries.append(f"{region!r} ({details})")
+        return f"the case lacks {_count(len(entries), 'structure')}: {', '.join(entries)}"
+
+    def _has(self) -> str:
+        return f"It has {', '.join(map(repr, self.case.structures)) or 'no structures'}"
 
 
 def _count(number: int, noun: str) -> str:

@@ -26,6 +26,7 @@ from torchsfp.radiotherapy.goals.units import (
     standard_unit,
 )
 
+PRIORITY_LEVEL = r"0*([1-9][0-9]{0,5})(?:[.,]0*)?"
 _MAX_LINE_LENGTH = 500
 _LEAST_USUAL_PERCENT = 2  # D2 is ICRU's near-maximum; a smaller bare volume is more often cc
 _SIGNS = {"<": "<", ">": ">"}
@@ -143,6 +144,13 @@ def _read_statement(text: str, line: Line) -> Goal | Objective | Prescription:
         aliases += tuple(filter(None, map(str.strip, match["names"].split("|"))))
         text = text[: match.start()]
     statement = _read_goal_or_objective(text, line.source)
+    # A protocol's variations are often its limits plus 5%, even where that passes 100%.
+    if (
+        isinstance(statement, Goal)
+        and statement.metric in VOLUME_AT_DOSE
+        and not line.from_protocol
+    ):
+        check_volume(statement.variation)
     statement = replace(
         statement,
         source=line.source,
@@ -177,10 +185,8 @@ def _read_variation(variation: re.Match[str], goal: Goal) -> Quantity:
     unit = goal.limit.unit
     units = ("Gy", "cGy") if unit.endswith("Gy") else (unit,)
     stated = read_quantity(variation["limit"], None, units, "the variation", default=unit)
-    if goal.metric in VOLUME_AT_DOSE:
-        check_volume(stated)
     shift = 0 if stated.unit == unit else 2 if unit == "cGy" else -2
-    return Quantity(stated.number.scaleb(shift), unit)
+    return Quantity(stated.number.scaleb(shift).normalize() if shift else stated.number, unit)
 
 
 def _read_objective(text: str, source: str) -> Objective:
@@ -201,7 +207,7 @@ def _split_priority(text: str) -> tuple[str, int | None]:
     match = _PRIORITY.search(text)
     if match is None:
         return text, None
-    level = re.fullmatch(r"0*([1-9][0-9]{0,5})(?:[.,]0*)?", match["level"])
+    level = re.fullmatch(PRIORITY_LEVEL, match["level"])
     if level is None:
         raise GoalError("a priority is a whole number from 1, the most important")
     return text[: match.start()], int(level[1])
@@ -276,6 +282,8 @@ def _read_subject(text: str) -> re.Match[str]:
         )
     if not subject["region"]:
         raise GoalError("no structure is named; a goal reads like 'PTV: D95% >= 50 Gy'")
+    if ":" not in text and (cause := biological_refusal(subject["region"])):
+        raise GoalError(cause)
     if _EARLIER_GOAL.search(subject["region"]):
         raise GoalError("write one goal a line")
     return subject

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from torchsfp.radiotherapy.case.case import Case
+from torchsfp.radiotherapy.goals.errors import TooSmall
 from torchsfp.radiotherapy.goals.metrics import (
     AVERAGES,
     VOLUME_AT_DOSE,
@@ -90,7 +91,7 @@ class Objective(Statement):
             per_unit = self.voxels_per(self.at.unit, case, count)
             volume = Fraction(self.at.number) * per_unit
             if volume > count:
-                raise self.out_of_reach(count / per_unit, self.at.unit)
+                raise self.out_of_reach(count / per_unit, self.at.unit, TooSmall)
         kind: Kind = "max" if self.metric == "Max" else "rank"
         return resolved(kind, hotter=hotter_voxels(self.metric, volume, count))
 

@@ -13,13 +13,7 @@ import numpy as np
 from torchsfp.radiotherapy.case.case import Case
 from torchsfp.radiotherapy.case.expressions import plain_names, readable
 from torchsfp.radiotherapy.case.regions import UnknownStructure, find_loosely, find_name
-from torchsfp.radiotherapy.goals.errors import (
-    GoalError,
-    MissingStructure,
-    TooSmall,
-    goal_error,
-    remark,
-)
+from torchsfp.radiotherapy.goals.errors import GoalError, MissingStructure, goal_error, remark
 
 
 class Statement:
@@ -120,6 +114,6 @@ class Statement:
         # Decimal sizes, so that 0.054 cc is exactly two 3 mm voxels.
         return Fraction(1000) / math.prod(Fraction(f"{size:.12g}") for size in case.voxel_size_mm)
 
-    def out_of_reach(self, size: Fraction, unit: str) -> GoalError:
+    def out_of_reach(self, size: Fraction, unit: str, kind: type[GoalError]) -> GoalError:
         whole = f"all of {self.region!r} is {float(size):g} {unit}"
-        return self.error(f"the volume is out of reach: {whole}", TooSmall)
+        return self.error(f"the volume is out of reach: {whole}", kind)

@@ -15,7 +15,8 @@ UNIT = rf"c?gy{_RBE}?|%|cc|cm3|cm³|ml|cm"
 _UNITS = {"gy": "Gy", "cgy": "cGy", "cm3": "cc", "cm³": "cc", "ml": "cc"}
 _QUANTITY = re.compile(rf"(?P<number>{NUMBER}) ?(?P<unit>{UNIT})?", FLAGS)
 _WEIGHTED = re.compile(rf"gy{_RBE}", FLAGS)
-_BIOLOGICAL = re.compile(r"EQD ?[2₂]|(?<=[\d\[(: ])BED(?![a-z])", FLAGS)
+# BED only in capitals, since there is a prostate bed.
+_BIOLOGICAL = re.compile(r"EQD ?[2₂]|(?<=[\d\[(: ])(?-i:BED)(?![a-z])", FLAGS)
 
 
 def standard_unit(typed: str) -> str:

@@ -10,14 +10,14 @@ import torch
 from torchsfp.basics.inputs import as_real
 from torchsfp.radiotherapy.case.case import Case
 from torchsfp.radiotherapy.case.influence import Influence
-from torchsfp.radiotherapy.goals.checks import Check, resolve_check
-from torchsfp.radiotherapy.goals.errors import GoalError, MissingStructure
+from torchsfp.radiotherapy.goals.checks import Check, criterion_or_check
+from torchsfp.radiotherapy.goals.errors import GoalError, MissingStructure, TooSmall
 from torchsfp.radiotherapy.goals.goal import Goal, ResolvedGoal
-from torchsfp.radiotherapy.goals.missing import missing_error, without_missing
+from torchsfp.radiotherapy.goals.missing import Missing
 from torchsfp.radiotherapy.goals.notation import parse_goals
 from torchsfp.radiotherapy.goals.objective import Objective, ResolvedObjective
 from torchsfp.radiotherapy.goals.penalties import ResolvedPenalty, StoredProblem
-from torchsfp.radiotherapy.goals.readings import notes_on, warn_of
+from torchsfp.radiotherapy.goals.readings import notes_of, notes_on, warn_of
 from torchsfp.radiotherapy.outcome.outcome import Outcome
 
 Goals = Iterable[Goal | Objective] | str | None
@@ -33,9 +33,9 @@ class Resolution:
     notes: tuple[str, ...]
 
 
-def evaluate(case: Case, goals: Goals, weights: Any) -> Outcome:
-    """Judge `weights`, from whatever source. `goals` is as for `plan`."""
-    resolved = resolve_all(case, goals)
+def evaluate(case: Case, goals: Goals, weights: Any, *, skip_missing: bool = False) -> Outcome:
+    """Judge `weights`, from whatever source. `goals` and `skip_missing` are as for `plan`."""
+    resolved = resolve_all(case, goals, skip_missing=skip_missing)
     weights = checked_weights(weights, case, "weights")
     influence = Influence(case, torch.device("cpu"))
     return Outcome(
@@ -50,33 +50,35 @@ def evaluate(case: Case, goals: Goals, weights: Any) -> Outcome:
     )
 
 
-def skip_missing(case: Case, goals: Goals) -> list[Goal | Objective]:
-    """The goals without those whose structure the case lacks. The outcome's notes name these."""
-    return without_missing(case, _listed(case, goals))
-
-
-def resolve_all(case: Case, goals: Goals) -> Resolution:
-    listed = _listed(case, goals)
-    criteria, costs, checks = [], [], []
-    missing: list[tuple[Goal | Objective, GoalError]] = []
+def resolve_all(case: Case, goals: Goals, *, skip_missing: bool = False) -> Resolution:
+    """With `skip_missing`, goals that the case has no structure for are noted, and no error."""
+    criteria, costs, checks, kept = [], [], [], []
+    missing = Missing(case)
     unfit: list[GoalError] = []
-    for goal in listed:
+    for goal in _listed(case, goals):
         try:
             if isinstance(goal, Objective):
                 costs.append(goal.resolve(case))
-            elif goal.is_planned:
-                criteria.append(goal.resolve(case))
+            elif isinstance(resolved := criterion_or_check(goal, case), Check):
+                checks.append(resolved)
             else:
-                checks.append(resolve_check(goal, case))
-        except MissingStructure as error:
-            missing.append((goal, error))
+                criteria.append(resolved)
+            kept.append(goal)
+        except (MissingStructure, TooSmall) as error:
+            missing.add(goal, error)
         except GoalError as error:
             unfit.append(error)
-    if missing or unfit:
-        raise missing_error(case, missing) if missing else unfit[0]
-    if not criteria and not checks:
+    found = [each.region for each in criteria] + [each.goal.region for each in checks]
+    if missing and not skip_missing:
+        raise missing.error(found)
+    if unfit:
+        raise unfit[0]
+    if missing and not found:
+        raise missing.nothing_left()
+    if not found:
         raise ValueError("there are no goals; an objective needs at least one goal beside it")
-    return Resolution(tuple(criteria), tuple(costs), tuple(checks), notes_on(case, listed))
+    notes = [*missing.notes(found), *notes_on(case, kept), *notes_of(c.goal for c in checks)]
+    return Resolution(tuple(criteria), tuple(costs), tuple(checks), tuple(dict.fromkeys(notes)))
 
 
 def resolve(

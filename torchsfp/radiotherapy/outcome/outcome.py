@@ -10,8 +10,9 @@ import numpy as np
 from torchsfp.radiotherapy.case.case import Case
 from torchsfp.radiotherapy.case.compact import locate
 from torchsfp.radiotherapy.goals.checks import Check
-from torchsfp.radiotherapy.goals.goal import ResolvedGoal, ResolvedObjective, Verdict
+from torchsfp.radiotherapy.goals.goal import ResolvedGoal, Verdict
 from torchsfp.radiotherapy.goals.metrics import spaced
+from torchsfp.radiotherapy.goals.objective import ResolvedObjective
 
 
 class PlanStatus(StrEnum):
@@ -94,6 +95,11 @@ class Outcome:
     def objectives(self) -> dict[str, float]:
         """Each objective's value, by its text."""
         return {cost.text: cost.value(self.dose_in(cost.voxels)) for cost in self.costs}
+
+    @property
+    def shown_objectives(self) -> dict[str, str]:
+        """Each objective's value with its unit, by its text."""
+        return {c.text: f"{self.objectives[c.text]:.2f}{spaced(c.unit)}" for c in self.costs}
 
     @property
     def met(self) -> bool:

@@ -27,8 +27,8 @@ def as_text(outcome: Outcome) -> str:
         value, shortfall = outcome.shown_value(goal), outcome.shown_shortfall(goal)
         variation = outcome.shown_variation(goal)
         rows.append([text, variation, str(goal.priority or ""), value, verdict, shortfall])
-    for text, gray in outcome.objectives.items():
-        rows.append([printable(text), "", "", f"{gray:.2f} Gy", "", ""])
+    for text, value in outcome.shown_objectives.items():
+        rows.append([printable(text), "", "", value, "", ""])
     used = [column for column in zip(*rows, strict=True) if any(column[1:])]
     lines = [*table([list(row) for row in zip(*used, strict=True)]), "", outcome.message]
     for conflict in outcome.conflicts:
@@ -53,6 +53,7 @@ def as_text(outcome: Outcome) -> str:
 
 
 def as_json(outcome: Outcome) -> str:
+    units = {cost.text: cost.unit for cost in outcome.costs}
     summary = {
         "format_version": SUMMARY_VERSION,
         "torchsfp": __version__,
@@ -61,7 +62,9 @@ def as_json(outcome: Outcome) -> str:
         "status": outcome.status,
         "message": outcome.message,
         "goals": [asdict(goal) for goal in outcome.verdicts],
-        "objectives": [{"text": t, "value": v} for t, v in outcome.objectives.items()],
+        "objectives": [
+            {"text": t, "value": v, "unit": units[t]} for t, v in outcome.objectives.items()
+        ],
         "conflicts": [asdict(conflict) for conflict in outcome.conflicts],
         "smoothing": dict(outcome.smoothing) or None,
         "method": outcome.method,

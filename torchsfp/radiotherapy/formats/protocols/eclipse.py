@@ -10,7 +10,7 @@ from torchsfp.radiotherapy.formats.protocols.eclipse_items import (
     number_in,
 )
 from torchsfp.radiotherapy.formats.protocols.markup import foreign_xml
-from torchsfp.radiotherapy.goals.errors import GoalError, goal_error, remark
+from torchsfp.radiotherapy.goals.errors import goal_error, remark
 from torchsfp.radiotherapy.goals.goal import Goal
 from torchsfp.radiotherapy.goals.objective import Objective
 from torchsfp.radiotherapy.goals.prescriptions import prescribe
@@ -69,7 +69,7 @@ def _read_goals(phase: Element, name: str, doubts: list[str]) -> list[tuple[str,
             goals.append((item.tag, as_meant(goal)))
         except NoGoal as reason:
             doubts.append(remark(source, region, f"not used, because {reason}"))
-        except GoalError as error:
+        except ValueError as error:
             raise goal_error(source, region, str(error)) from None
     return goals
 

@@ -5,10 +5,9 @@ from dataclasses import replace
 from decimal import Decimal
 from xml.etree.ElementTree import Element
 
-from torchsfp.radiotherapy.goals.errors import GoalError
 from torchsfp.radiotherapy.goals.goal import Goal
 from torchsfp.radiotherapy.goals.metrics import INDICES, Quantity
-from torchsfp.radiotherapy.goals.units import FLAGS, NUMBER, check_volume, read_number
+from torchsfp.radiotherapy.goals.units import FLAGS, NUMBER, read_number
 
 # By an Item's Modifier: the metric and the sign.
 _ITEM_FORMS = {
@@ -87,10 +86,10 @@ def measure_goal(item: Element, region: str, source: str, first_priority: int) -
 
 def number_in(element: Element, path: str) -> Decimal | None:
     typed = (element.findtext(path) or "").strip()
-    if not typed:
+    if typed in ("", "NaN"):  # .NET writes a number that was never set as NaN
         return None
     if not re.fullmatch(NUMBER, typed, FLAGS) or (number := read_number(typed)) < 0:
-        raise GoalError(f"{path} must be a number from 0, not {typed[:40]!r}")
+        raise ValueError(f"{path} must be a number from 0, not {typed[:40]!r}")
     return number
 
 
@@ -98,9 +97,10 @@ def _goal(
     region: str, metric: str, sign: str, limit: Quantity, at: Quantity | None, source: str
 ) -> Goal:
     if not region:
-        raise GoalError("no structure is named")
+        raise NoGoal("it names no structure")
     goal = Goal(region, metric, sign, limit, at, source=source, from_protocol=True)
-    check_volume(goal.volume)
+    if goal.volume is not None and goal.volume.unit == "%" and goal.volume.number > 100:
+        raise NoGoal(f"its volume of {goal.volume} is more than the whole structure")
     return goal
 
 
@@ -112,12 +112,12 @@ def _needed(item: Element, name: str) -> Decimal:
 
 def _code(item: Element, name: str) -> int:
     if (number := _needed(item, name)) != int(number):
-        raise GoalError(f"{name} must be a whole number, not {number}")
+        raise ValueError(f"{name} must be a whole number, not {number}")
     return int(number)
 
 
 def _is_absolute(item: Element) -> bool:
     typed = (item.findtext("ReportDQPValueInAbsoluteUnits") or "").strip().lower()
     if typed not in ("true", "1", "false", "0"):
-        raise GoalError("ReportDQPValueInAbsoluteUnits must be true or false: it gives the unit")
+        raise ValueError("ReportDQPValueInAbsoluteUnits must be true or false: it gives the unit")
     return typed in ("true", "1")
