@@ -89,7 +89,9 @@ def test_structures_are_resampled_and_their_volumes_noted(load):
     speck = np.zeros_like(fine)
     speck[1, 1, 0] = True
     rows = row("Target", fine), row("Speck", speck, entry("SquaredOverdosing", 5))
-    case = load(workspace(*rows, ctGrid=grid((6, 8, 2), (1.0, 1.5, 5.0))))
+    rows += (row("Body", np.ones_like(fine)),)
+    with pytest.warns(UserWarning, match=r"over 10%: Target \(\+100%\), Speck \(-100%\)\."):
+        case = load(workspace(*rows, ctGrid=grid((6, 8, 2), (1.0, 1.5, 5.0))))
     assert case.structures["Target"].tolist() == np.flatnonzero(TARGET.transpose(2, 0, 1)).tolist()
     assert has_note(case, "from 4 voxels (0.03 cc) on the CT grid to 2 voxels (0.06 cc)")
     assert has_note(case, "no voxel of the structure is left")
@@ -160,6 +162,46 @@ def test_what_is_left_out_is_noted(load):
         assert has_note(case, words)
 
 
+@pytest.mark.parametrize("version", ["7", "7.3"])
+@pytest.mark.parametrize(
+    ("model", "is_nominal"),
+    [
+        ("wcScen", True),
+        ("rndScen", False),
+        ({"TYPE": "rndScen", "includeNomScen": 1}, True),
+        ({"shortName": "rndScen", "includeNominalScenario": 0}, False),
+        ({"shortName": "rndScen", "isoShift": [[0, 0, 0], [1, 0, 0]]}, True),
+        ({"isoShift": [[0, 2, 0], [0, 0, 0]]}, False),
+        ({"isoShift": np.zeros((2, 3)), "relRangeShift": [0.03, 0]}, False),
+    ],
+)
+def test_a_first_scenario_that_is_not_nominal_is_warned_of(
+    load, recwarn, version, model, is_nominal
+):
+    variables = workspace(pln={"multScen": model})
+    first = variables["dij"]["physicalDose"].item()
+    variables["dij"]["physicalDose"] = cell(first, 2 * first)
+    case = load(variables, version)
+    np.testing.assert_array_equal(case.matrix.toarray(), 30 * EXPECTED)
+    assert has_note(case, "the nominal one, is used") == is_nominal
+    assert any("NOT the nominal" in str(each.message) for each in recwarn) != is_nominal
+
+
+@pytest.mark.parametrize("version", ["6", "7", "7.3"])
+@pytest.mark.parametrize("in_cell", [True, False])
+def test_a_dense_matrix_is_the_same_case(load, version, in_cell):
+    dense = workspace()["dij"]["physicalDose"].item().toarray()
+    case = load(workspace(physicalDose=cell(dense) if in_cell else dense), version)
+    assert_same_case(case, load(workspace()))
+
+
+@pytest.mark.parametrize(("dij", "region"), [({}, "Body"), ({"quantities": "x"}, "Body - Target")])
+def test_only_in_pyradplan_a_structure_without_entries_takes_voxels(load, dij, region):
+    rows = row("Target", TARGET, role="TARGET"), row("Body", BODY, entry("MeanDose"), priority=2)
+    case = load(workspace(*rows, beamNum=[1, 1, 1], rayNum=[1, 1, 1], **dij))
+    assert case.stored_goals[0].region == case.stored_problem.penalties[0].region == region
+
+
 def old_form(kind, dose, exponent=np.nan, volume=np.nan):
     return {"type": kind, "dose": dose, "EUD": exponent, "volume": volume}
 
@@ -183,6 +225,11 @@ def old_form(kind, dose, exponent=np.nan, volume=np.nan):
         (old_form("max EUD constraint", 30, exponent=4), ["gEUD(a=4) <= 30 Gy"]),
         (old_form("min DVH constraint", 50, volume=95), ["V50Gy >= 95%"]),
         (old_form("mean", 20), ["Mean"]),
+        (old_form("min max mean dose constraint", [10, 20]), ["Mean >= 10 Gy", "Mean <= 20 Gy"]),
+        (
+            old_form("min max EUD constraint", [10, 20], exponent=4),
+            ["gEUD(a=4) >= 10 Gy", "gEUD(a=4) <= 20 Gy"],
+        ),
     ],
 )
 def test_cst_entries_become_goals(load, stored, statements):
@@ -197,6 +244,7 @@ def test_cst_entries_become_goals(load, stored, statements):
         (entry("SquaredOverdosing", 5, robustness="COWC"), "several scenarios"),
         (entry("SquaredOverdosing", 5, penalty=0), "penalty is zero"),
         (entry("MaxDVH", 5), "needs 2 parameters"),
+        (old_form("min max mean dose constraint", 10), "needs 2 parameters"),
         (entry("MaxDVH", 5, 120), "no valid goal"),
         (entry("MinMaxDose", 0, np.inf), "bounds nothing"),
         (entry("MinMaxDose", np.nan, 5), "one number"),

@@ -21,6 +21,10 @@ SPELLINGS = {
     "Liver: DC700cc <= 15 Gy": ["Liver dc700cc =< 15Gy"],
     "Node #2: Max <= 107%": ["Node #2: Dmax ≤ 107 % #hot", "Node #2: maximum dose <= 107%"],
     "Parotide é: Mean < 26.5 Gy": ["Parotide é: Dmean[Gy] < 26,5", "Parotide é D mean < 26.5 Gy"],
+    "Cord: Mean < 45 Gy": ["Cord: MeanDose[Gy] < 45", "Cord: Mean[Gy(RBE)] < 45"],
+    "Cord: V20Gy < 1 cc": ["Cord: V20GyRBE < 1 cc", "Cord: V20 Gy (RBE)[cc] < 1"],
+    "Cord: Max < 45 Gy": ["Cord: Max < 45 Gy(RBE)", "Cord: Max < 45GyRBE", "Cord: Max < 45 GyE"],
+    "PTV: GI50% <= 5": ["PTV: GI <= 5", "PTV gi50%[%] <= 5"],
     "z:ring <5mm>: Min > 1 Gy": [],
     "PTV: gEUD(a=-10) >= 50 Gy": ["PTV: EUD(−10) >= 50 Gy", "PTV: geud a = -10 [Gy] >= 50"],
     "minimize BODY - PTV: Mean": ["Minimise BODY - PTV Dmean", "BODY - PTV: minimize mean"],
@@ -36,6 +40,41 @@ def test_spellings_give_the_standard_form(standard, spellings):
     goals = parse_goals("\n".join([standard, *spellings]), prescription=50)
     assert [goal.text for goal in goals] == [standard] * (1 + len(spellings))
     assert len(set(goals)) == 1
+
+
+@pytest.mark.parametrize("line", ["Cord: D0.03 <= 45 Gy", "minimize Cord: D0.03"])
+def test_a_small_bare_volume_is_a_percentage_with_a_warning(line):
+    with pytest.warns(UserWarning, match="line 1 .*read as D0.03%.*write D0.03cc"):
+        assert "D0.03%" in parse_goals(line)[0].text
+
+
+def test_a_usual_bare_volume_gives_no_warning(recwarn):
+    parse_goals("PTV: D2 < 54 Gy\nPTV: D95 > 50 Gy\nCord: D0.03% < 45 Gy")
+    assert not recwarn
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("Cord: Max < 45 Gy EQD2", "EQD2 is not supported"),
+        ("Cord: D2cc[EQD2Gy] < 45", "EQD2 is not supported"),
+        ("Cord EQD2 Max < 45 Gy", "EQD2 is not supported"),
+        ("Cord: BED < 100 Gy", "BED is not supported"),
+        ("Prostate Bed Max < 4", "needs a unit"),
+        ("Lung: V5Gy < 30%, variation 350%", "above 100%"),
+        ("Lung: V5Gy < 30%, variation 5 cc", "variation must be in %"),
+        ("minimize PTV: CI", "no objective"),
+    ],
+)
+def test_refusals_name_what_is_not_supported(line, cause):
+    with pytest.raises(GoalError, match=cause):
+        parse_goals(line)
+
+
+def test_variations_and_aliases_survive_as_text():
+    goals = parse_goals("Cord: Max < 45 Gy (variation <= 5000 cGy), priority 2, aliases A | B")
+    assert format_goals(goals) == "Cord: Max < 45 Gy, variation 50 Gy, priority 2, aliases A | B"
+    assert parse_goals(format_goals(goals)) == goals
 
 
 def test_priorities():
