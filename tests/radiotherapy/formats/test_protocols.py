@@ -129,9 +129,9 @@ def test_a_loose_name_takes_no_other_structure(load):
 
 
 def test_a_prescription_is_needed_only_for_structures_that_the_case_has(load):
-    goals, _ = load(MAYO + "PTV,,,,V95%[%],>=95\nCord,,,,Max[Gy],<9")
+    goals, _ = load(MAYO + "PTV,,,,V95%[%],>=95,90\nCord,,,,Max[Gy],<9")
     assert evaluate(case_of("Cord"), goals, [1.0], skip_missing=True).met
-    with pytest.raises(GoalError, match=r"line 2 .*--prescription"):
+    with pytest.raises(GoalError, match=r"line 2 .*>= 95%.*--prescription"):
         evaluate(case_of("Cord", "PTV"), goals, [1.0])
 
 

@@ -103,8 +103,8 @@ class Goal(Statement):
         if not self.is_planned:
             raise self.error(f"{self.metric} can be evaluated, but is no bound on voxel doses")
         goal, voxels = self.placed(case)
-        fallback = None if goal.fallback is None else goal.fallback._reduced(case, voxels)
-        return replace(goal._reduced(case, voxels), fallback=fallback)
+        resolved, looser = goal._reduced(case, voxels), goal.fallback
+        return replace(resolved, fallback=None if looser is None else looser._reduced(case, voxels))
 
     def _reduced(self, case: Case, voxels: np.ndarray) -> ResolvedGoal:
         dose = float(Fraction(self.dose.number) * self.gray_per(self.dose.unit))
