@@ -81,7 +81,13 @@ def _parser() -> argparse.ArgumentParser:
 
 def _add_goals_and_output(parser: argparse.ArgumentParser, output: str) -> None:
     add = parser.add_argument
-    add("--goals", type=Path, metavar="FILE", help="text, CSV or Excel (default: the case's own)")
+    add(
+        "--goals",
+        type=Path,
+        metavar="FILE",
+        help="text, CSV, Excel or Eclipse XML (default: the case's own)",
+    )
+    add("--skip-missing", action="store_true", help="leave out goals for structures the case lacks")
     add("--prescription", type=float, metavar="GY", help="the dose that doses in %% refer to")
     add("--out", type=Path, metavar="FOLDER", help=output)
     add("--overwrite", action="store_true", help="replace an earlier run in that folder")

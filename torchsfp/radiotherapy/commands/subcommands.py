@@ -25,7 +25,8 @@ def evaluate(args: Namespace) -> int:
     if args.out is not None:
         check_free(args.out, overwrite=args.overwrite)
     goals, case = _goals(args), _case(args)
-    outcome = judging.evaluate(case, goals, load_weights(args.weights, case))
+    weights = load_weights(args.weights, case)
+    outcome = judging.evaluate(case, goals, weights, skip_missing=args.skip_missing)
     folder = None if args.out is None else claim(args.out, "", overwrite=args.overwrite)
     return _conclude(outcome, folder)
 
@@ -48,6 +49,7 @@ def plan(args: Namespace) -> int:
             device=ranks.device,
             sharded=ranks.size > 1,
             time_limit=args.time_limit,
+            skip_missing=args.skip_missing,
         )
         planner = Planner(case, goals, options)
         name = args.example or args.case.resolve().stem

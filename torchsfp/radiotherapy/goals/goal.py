@@ -26,7 +26,6 @@ from torchsfp.radiotherapy.goals.metrics import (
     spell,
     volume_at,
 )
-from torchsfp.radiotherapy.goals.objective import ResolvedObjective as ResolvedObjective
 from torchsfp.radiotherapy.goals.statement import Statement
 
 

@@ -17,7 +17,7 @@ from torchsfp.radiotherapy.goals.missing import Missing
 from torchsfp.radiotherapy.goals.notation import parse_goals
 from torchsfp.radiotherapy.goals.objective import Objective, ResolvedObjective
 from torchsfp.radiotherapy.goals.penalties import ResolvedPenalty, StoredProblem
-from torchsfp.radiotherapy.goals.readings import notes_of, notes_on, warn_of
+from torchsfp.radiotherapy.goals.readings import notes_of, notes_on
 from torchsfp.radiotherapy.outcome.outcome import Outcome
 
 Goals = Iterable[Goal | Objective] | str | None
@@ -79,18 +79,6 @@ def resolve_all(case: Case, goals: Goals, *, skip_missing: bool = False) -> Reso
         raise ValueError("there are no goals; an objective needs at least one goal beside it")
     notes = [*missing.notes(found), *notes_on(case, kept), *notes_of(c.goal for c in checks)]
     return Resolution(tuple(criteria), tuple(costs), tuple(checks), tuple(dict.fromkeys(notes)))
-
-
-def resolve(
-    case: Case, goals: Goals
-) -> tuple[tuple[ResolvedGoal, ...], tuple[ResolvedObjective, ...]]:
-    """Only what planning pursues. The rest of `resolve_all` is not lost, but warned of."""
-    resolved = resolve_all(case, goals)
-    unjudged = (check.goal.remark("only `evaluate` judges it") for check in resolved.checks)
-    warn_of([*resolved.notes, *unjudged])
-    if not resolved.criteria:
-        raise ValueError("there are no goals to plan for: these can only be evaluated")
-    return resolved.criteria, resolved.costs
 
 
 def _listed(case: Case, goals: Goals) -> list[Goal | Objective]:

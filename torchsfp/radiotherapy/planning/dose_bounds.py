@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 from torchsfp.maps.linear import Linear
 from torchsfp.radiotherapy.case.influence import Influence
-from torchsfp.radiotherapy.goals.goal import ResolvedGoal, ResolvedObjective
+from torchsfp.radiotherapy.goals.goal import ResolvedGoal
+from torchsfp.radiotherapy.goals.objective import ResolvedObjective
 
 # How far inside its limit, relatively, a dose must be for rounding not to change the verdict.
 _CLEARANCE = 1e-9

@@ -18,3 +18,4 @@ class Options:
     device: str | torch.device
     sharded: bool
     time_limit: float | None
+    skip_missing: bool

@@ -19,7 +19,7 @@ from torchsfp.linalg.sharded import is_first_rank
 from torchsfp.radiotherapy.case.case import Case
 from torchsfp.radiotherapy.case.influence import Influence, as_device
 from torchsfp.radiotherapy.goals.goal import ResolvedGoal
-from torchsfp.radiotherapy.outcome.judging import Goals, checked_weights, resolve
+from torchsfp.radiotherapy.outcome.judging import Goals, checked_weights, resolve_all
 from torchsfp.radiotherapy.outcome.outcome import Conflict, Outcome, PlanStatus
 from torchsfp.radiotherapy.planning.conflicts import find_conflicts
 from torchsfp.radiotherapy.planning.dose_bounds import DoseBounds
@@ -49,6 +49,7 @@ def plan(
     log_dir: Folder = None,
     checkpoint_dir: Folder = None,
     progress: bool | None = None,
+    skip_missing: bool = False,
 ) -> Outcome:
     """Find beamlet weights that meet `goals`, or else the best compromise.
 
@@ -61,6 +62,7 @@ def plan(
     time_limit: in seconds.
     log_dir: a folder for TensorBoard events.
     checkpoint_dir: a folder to save the run in, and to resume from.
+    skip_missing: whether goals for structures that the case lacks are left out, and no error.
     """
     options = Options(
         method=method,
@@ -71,6 +73,7 @@ def plan(
         device=device,
         sharded=sharded,
         time_limit=time_limit,
+        skip_missing=skip_missing,
     )
     return Planner(case, goals, options).run(log_dir, checkpoint_dir, progress)
 
@@ -85,7 +88,10 @@ class Planner:
             math.inf if time_limit is None else number(time_limit, "the time limit", 0, closed=True)
         )
         self.case, self.sharded = case, options.sharded
-        self.criteria, self.costs = resolve(case, goals)
+        resolved = resolve_all(case, goals, skip_missing=options.skip_missing)
+        self.criteria, self.costs, self.checks = resolved.criteria, resolved.costs, resolved.checks
+        if not self.criteria:
+            raise ValueError("there are no goals to plan for: these can only be evaluated")
         self.method = one_of(options.method, "the method", METHODS)
         self.smoothing = (
             None if smoothing is None else one_of(smoothing, "smooth", ["fluence", "dose"])
@@ -96,7 +102,7 @@ class Planner:
         self.objectives = [
             bound for bound in map(bounds.of_objective, self.costs) if bound is not None
         ]
-        self.notes = bounds.notes
+        self.notes = [*resolved.notes, *bounds.notes]
         self._check_method()
         self.roughness = None
         if self.smoothing == "fluence":
@@ -180,6 +186,7 @@ class Planner:
             stages.journal.history(),
             time.perf_counter() - self.began,
             tuple(self.notes),
+            checks=self.checks,
         )
 
     def _refine(self, stages: Stages, smoothing: dict[str, float]) -> None:

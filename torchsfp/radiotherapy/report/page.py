@@ -94,20 +94,25 @@ def _header(outcome: Outcome) -> str:
 
 
 def _goals(outcome: Outcome) -> str:
-    if not outcome.goals:
+    if not outcome.verdicts:
         return ""
-    has_priorities = any(verdict.priority is not None for verdict in outcome.goals)
-    headings = {"Goal": ""} | ({"Priority": "number"} if has_priorities else {})
+    has_priorities = any(verdict.priority is not None for verdict in outcome.verdicts)
+    has_variations = any(verdict.variation is not None for verdict in outcome.verdicts)
+    headings = {"Goal": ""} | ({"Variation": "number"} if has_variations else {})
+    headings |= {"Priority": "number"} if has_priorities else {}
     headings |= {"Value": "number", "Verdict": "verdict", "Shortfall": "number"}
     rows = []
-    for criterion, verdict in zip(outcome.criteria, outcome.goals, strict=True):
-        prescription = criterion.goal.prescription
+    goals = [c.goal for c in outcome.criteria] + [c.goal for c in outcome.checks]
+    for goal, verdict in zip(goals, outcome.verdicts, strict=True):
+        prescription = goal.prescription
+        miss = "within variation" if verdict.within_variation else "not met"
         basis = "" if prescription is None else f" (100% = {prescription.normalize():f} Gy)"
         cells = {
-            "Goal": verdict.text + basis,
+            "Goal": verdict.text + basis + ("" if verdict.planned else " (evaluated only)"),
+            "Variation": outcome.shown_variation(verdict),
             "Priority": str(verdict.priority or ""),
             "Value": outcome.shown_value(verdict),
-            "Verdict": "met" if verdict.met else "not met",
+            "Verdict": "met" if verdict.met else miss,
             "Shortfall": outcome.shown_shortfall(verdict),
         }
         rows.append(("met" if verdict.met else "missed", [cells[name] for name in headings]))
@@ -129,7 +134,7 @@ def _conflicts(outcome: Outcome) -> str:
 
 
 def _objectives(outcome: Outcome) -> str:
-    rows = [("", [text, f"{value:.2f} Gy"]) for text, value in outcome.objectives.items()]
+    rows = [("", [text, value]) for text, value in outcome.shown_objectives.items()]
     return table({"Objective": "", "Value": "number"}, rows) if rows else ""
 
 
