@@ -1,0 +1,1 @@
+"""DICOM: a CT with its structure set, and doses in and out. pydicom loads with these modules."""

@@ -1,0 +1,67 @@
+"""The dose-influence matrix, from pyRadPlan's pencil beams. Importing this imports pyRadPlan."""
+
+from typing import Any
+
+import numpy as np
+import pyRadPlan
+import SimpleITK
+from pyRadPlan.core import ProgressReport
+from pyRadPlan.cst import StructureSet, create_voi
+from pyRadPlan.ct import create_ct
+from pyRadPlan.dose.engines import get_engine
+from pyRadPlan.stf.generators import get_generator
+from tqdm import tqdm
+
+from torchsfp.radiotherapy.case.grid import Grid
+from torchsfp.radiotherapy.pyradplan.objects import beamlets
+
+VERSION = pyRadPlan.__version__
+
+
+def influence(
+    grid: Grid,
+    hounsfield: np.ndarray,
+    patient: np.ndarray,
+    target: np.ndarray,
+    *,
+    angles: list[float],
+    beamlet_mm: float,
+    protons: bool,
+    progress: bool | None,
+) -> tuple[Any, dict[str, Any]]:
+    """The physical dose in the mask `patient` of beamlets aimed at `target`, and their layout."""
+
+    def image(cube: np.ndarray, dtype: type) -> Any:
+        result = SimpleITK.GetImageFromArray(cube.astype(dtype))
+        result.SetSpacing(grid.voxel_size_mm[::-1])
+        result.SetOrigin(grid.origin_mm[::-1])
+        return result
+
+    ct = create_ct(cube_hu=image(hounsfield, np.float32))
+    vois = [
+        create_voi(name=kind, voi_type=kind, ct_image=ct, mask=image(mask, np.uint8))
+        for kind, mask in (("TARGET", target), ("OAR", patient))
+    ]
+    cst = StructureSet(vois=vois, ct_image=ct)
+    setup = pyRadPlan.IonPlan(radiation_mode="protons") if protons else pyRadPlan.PhotonPlan()
+    setup.prop_stf = {
+        "gantry_angles": angles,
+        "couch_angles": [0.0] * len(angles),
+        "bixel_width": beamlet_mm,
+    }
+    setup.prop_dose_calc = {"dose_grid": ct.grid} | ({"calc_let": False} if protons else {})
+    generator, engine = get_generator(setup), get_engine(setup)
+    generator.console_progress = engine.console_progress = False
+    layout = "computing the dose: {percentage:3.0f}% |{bar:20}| {elapsed}, {remaining} left"
+    hidden = None if progress is None else not progress
+    with tqdm(total=len(angles), leave=False, bar_format=layout, disable=hidden) as bar:
+
+        def advance(report: Any) -> None:
+            if isinstance(report, ProgressReport) and len(report.levels) == 2:
+                beams, rays = report.levels
+                bar.update(beams.current + (rays.fraction or 0) - bar.n)
+
+        engine.add_report_observer(advance)
+        stf = pyRadPlan.validate_stf(generator.generate(ct, cst))
+        dij = engine.calc_dose_influence(ct, cst, stf)
+    return dij.physical_dose.flat[0], beamlets(stf, dij)

@@ -1,0 +1,84 @@
+"""A `Case` from pyRadPlan's objects."""
+
+from typing import Any
+
+import numpy as np
+
+from torchsfp.radiotherapy.case.anatomy import Anatomy, runs_of
+from torchsfp.radiotherapy.case.case import Case
+from torchsfp.radiotherapy.case.grid import Grid
+from torchsfp.radiotherapy.case.regions import distinct_names
+from torchsfp.radiotherapy.pyradplan.installed import require_pyradplan
+
+
+def from_pyradplan(ct: Any, cst: Any, stf: Any, dij: Any) -> Case:
+    """The case whose matrix is `dij`'s physical dose, so that its weights are pyRadPlan's too.
+
+    Structures keep the voxels that they share. Objectives in `cst` are not read.
+    """
+    require_pyradplan()
+    import pyRadPlan
+    from pyRadPlan.dij import validate_dij
+
+    ct, cst = pyRadPlan.validate_ct(ct), pyRadPlan.validate_cst(cst)
+    stf, dij = pyRadPlan.validate_stf(stf), validate_dij(dij)
+    fine, coarse = _grid(ct.grid), _grid(dij.dose_grid)
+    if not np.allclose(ct.grid.direction[:3, :3], dij.dose_grid.direction[:3, :3]):
+        raise ValueError("the dose grid's axes are not parallel to the CT's")
+    names = distinct_names([voi.name for voi in cst.vois])
+    masks = (_nominal(voi.mask) for voi in cst.vois)
+    hounsfield = np.rint(_nominal(ct.cube_hu)).clip(-1024, 32767).astype(np.int16)
+    if any(_grid(voi.grid).shape != fine.shape for voi in cst.vois):
+        raise ValueError("cst is not on the grid of ct")
+    anatomy = Anatomy(fine, hounsfield, dict(zip(names, map(runs_of, masks), strict=True)))
+    structures, notes = anatomy.structures_on(coarse)
+    if dij.physical_dose.size > 1:
+        notes.append("Of the scenarios in dij, only the first is used.")
+    if dij.alpha_dose is not None:
+        notes.append("The variable RBE in dij is NOT applied: all doses here are physical dose.")
+    return Case(
+        dij.physical_dose.flat[0],
+        structures,
+        grid_shape=coarse.shape,
+        voxel_size_mm=coarse.voxel_size_mm,
+        origin_mm=coarse.origin_mm,
+        dose_label="physical dose",
+        notes=notes,
+        anatomy=anatomy,
+        **beamlets(stf, dij),
+    )
+
+
+def beamlets(stf: Any, dij: Any) -> dict[str, Any]:
+    """The arguments of `Case` that describe its columns."""
+    if stf.total_number_of_bixels != dij.total_num_of_bixels:
+        raise ValueError(
+            f"stf has {stf.total_number_of_bixels} beamlets, and dij {dij.total_num_of_bixels}"
+        )
+    columns = [
+        (label, ray.ray_pos_bev)
+        for label, beam in enumerate(stf.beams)
+        for ray in beam.rays
+        for _ in ray.beamlets
+    ]
+    labels, positions = map(np.array, zip(*columns, strict=True))
+    angles = [(float(beam.gantry_angle), float(beam.couch_angle)) for beam in stf.beams]
+    return {
+        "beam": labels,
+        "beamlet_position_mm": positions[:, ::2],
+        "beam_angles": dict(enumerate(angles)),
+    }
+
+
+def _grid(grid: Any) -> Grid:
+    """Along the image's own axes, which are the patient's unless it is rotated."""
+    origin = grid.direction[:3, :3].T @ grid.origin[:3]
+    sides = (np.array(grid.dimensions), origin, grid.resolution_vector)
+    return Grid(*(tuple(side[2::-1].tolist()) for side in sides))
+
+
+def _nominal(image: Any) -> np.ndarray:
+    import SimpleITK
+
+    cube = SimpleITK.GetArrayFromImage(image)
+    return cube[0] if cube.ndim == 4 else cube
