@@ -34,7 +34,7 @@ def folder(tmp_path, monkeypatch):
 @pytest.fixture
 def no_figures(monkeypatch):
     """Drawing takes most of a run's time."""
-    monkeypatch.setattr(figures, "figures", lambda outcome: {})
+    monkeypatch.setattr(figures, "figures", lambda *plans: {})
 
 
 def summary(folder="run"):
@@ -142,7 +142,7 @@ def test_evaluate_and_inspect(capsys, no_figures):
 
 
 def test_a_failed_report_does_not_cost_the_plan(monkeypatch, capsys):
-    monkeypatch.setattr(figures, "figures", lambda outcome: 1 / 0)
+    monkeypatch.setattr(figures, "figures", lambda *plans: 1 / 0)
     assert main([*PLAN, "--out", "run"]) == 0
     assert_meets_goals(CASE, np.load("run/weights.npy"))
     assert "warning: could not write run/report.html" in capsys.readouterr().err

@@ -17,7 +17,8 @@ _EXIT_STATUS = (
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    args = _parser().parse_args(arguments)
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    args = _parser().parse_args(arguments, argparse.Namespace(arguments=arguments))
     for stream in (sys.stdout, sys.stderr):  # a structure's name may not suit the encoding
         getattr(stream, "reconfigure", dict)(errors="backslashreplace")
     try:
@@ -67,6 +68,8 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("--beams", metavar="A,B,...", help="use only these beams")
         return sub
 
+    purpose = "make a case file from a DICOM folder with a CT and an RTSTRUCT"
+    _add_preparation(commands.add_parser("prepare", help=purpose, description=purpose))
     plan = command("plan", "find beamlet weights that meet clinical goals")
     _add_goals_and_output(plan, "the run folder (default: a new one in runs/)")
     _add_planning(plan)
@@ -79,10 +82,40 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _add_preparation(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", type=Path, metavar="DICOM_FOLDER", help="searched with its subfolders")
+    add(
+        "--target", action="append", default=[], metavar="NAME",
+        help="the structure or region that the beams cover; repeat it for several",
+    )  # fmt: skip
+    add(
+        "--beams", type=_count_or_angles, metavar="N",
+        help="so many evenly spaced beams (default: 9, or 3 for protons), or gantry angles: 0,90",
+    )  # fmt: skip
+    add("--protons", action="store_true", help="scanned protons with an RBE of 1.1, not photons")
+    add("--voxel-mm", type=float, metavar="MM", help="of the dose grid (default: 3, more if large)")
+    add(
+        "--beamlet-mm", type=float, metavar="MM", help="or spot spacing (default: 5, more if large)"
+    )
+    add("--structure-set", type=Path, metavar="FILE", help="if the folder has several, or none")
+    add("--out", type=Path, required=True, metavar="FILE", help="the case file, such as case.npz")
+    add("--overwrite", action="store_true", help="replace that file")
+
+
+def _count_or_angles(text: str) -> int | list[float]:
+    try:
+        return [float(a) for a in text.split(",") if a.strip()] if "," in text else int(text)
+    except ValueError:
+        message = f"{text!r} is neither a count, like 9, nor angles with a comma, like 0,90 or 90,"
+        raise argparse.ArgumentTypeError(message) from None
+
+
 def _add_goals_and_output(parser: argparse.ArgumentParser, output: str) -> None:
     add = parser.add_argument
     add("--goals", type=Path, metavar="FILE", help="text, CSV or Excel (default: the case's own)")
     add("--prescription", type=float, metavar="GY", help="the dose that doses in %% refer to")
+    add("--reference", type=Path, metavar="FILE", help="a dose to compare with: RTDOSE or .npy")
     add("--out", type=Path, metavar="FOLDER", help=output)
     add("--overwrite", action="store_true", help="replace an earlier run in that folder")
 
@@ -97,3 +130,4 @@ def _add_planning(parser: argparse.ArgumentParser) -> None:
     add("--max-weight", type=float, metavar="W", help="for every beamlet")
     add("--time-limit", type=float, metavar="SECONDS", help="then keep the best plan so far")
     add("--device", default="cpu", help="cpu (the default), cuda or cuda:N")
+    add("--ranks", type=int, default=1, metavar="N", help="share the matrix among N processes")

@@ -5,6 +5,7 @@ from torchsfp.radiotherapy.dose_functions import EUD, Conformity, LowerTail, Upp
 from torchsfp.radiotherapy.examples import example_case, example_goals
 from torchsfp.radiotherapy.formats import (
     load_case,
+    load_dose,
     load_goals,
     load_weights,
     save_case,
@@ -15,6 +16,9 @@ from torchsfp.radiotherapy.goals.notation import parse_goals
 from torchsfp.radiotherapy.outcome.judging import evaluate
 from torchsfp.radiotherapy.outcome.outcome import Outcome, PlanStatus
 from torchsfp.radiotherapy.planning.planner import plan
+from torchsfp.radiotherapy.pyradplan.objects import from_pyradplan
+from torchsfp.radiotherapy.pyradplan.prepare import prepare_case
+from torchsfp.radiotherapy.pyradplan.registration import register_with_pyradplan
 from torchsfp.radiotherapy.report.run_folder import save_run
 
 __all__ = [
@@ -32,11 +36,15 @@ __all__ = [
     "evaluate",
     "example_case",
     "example_goals",
+    "from_pyradplan",
     "load_case",
+    "load_dose",
     "load_goals",
     "load_weights",
     "parse_goals",
     "plan",
+    "prepare_case",
+    "register_with_pyradplan",
     "save_case",
     "save_run",
     "save_weights",

@@ -57,7 +57,7 @@ class Anatomy:
         """A lens must not vanish because it lies between the centres of a coarse grid."""
         indices = np.unravel_index(self.voxels(name), self.grid.shape)
         places = np.array([grid.nearest(k, self.grid.axes[k][indices[k]]) for k in range(3)])
-        places = places[:, ((places.T >= 0) & (places.T < grid.shape)).all(1)]
+        places = places[:, ((places >= 0) & (places < np.c_[list(grid.shape)])).all(0)]
         held, counts = np.unique(np.ravel_multi_index(places, grid.shape), return_counts=True)
         return held[np.argsort(-counts, kind="stable")[:1]]
 

@@ -10,8 +10,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from torchsfp.basics.inputs import refuse_mask
+from torchsfp.radiotherapy.case.anatomy import Anatomy
 from torchsfp.radiotherapy.case.compact import check_indices, compact, locate
 from torchsfp.radiotherapy.case.expressions import region_voxels
+from torchsfp.radiotherapy.case.grid import Grid
 
 Beams = Iterable[int | str] | int | str
 
@@ -34,13 +37,19 @@ class Case:
         notes: Sentences about how the case was read, for the user to see.
         stored_problem: The weighted objective and the constraints that came with the case, as
             the matRad reader gives them. The case only keeps it.
+        origin_mm: The centre of the first voxel along (z, y, x), in DICOM's patient coordinates.
+        anatomy: The CT and the structures on its grid, as `prepare_case` and `from_pyradplan`
+            give them.
 
     Attributes:
         columns: Where each column lies in the case that the beams were selected from.
         original_column_count: The number of columns of that case.
     """
 
-    stored_problem: Any = None  # older pickles lack it
+    # Older pickles lack these.
+    stored_problem: Any = None
+    origin_mm: tuple[float, ...] | None = None
+    anatomy: Anatomy | None = None
 
     def __init__(
         self,
@@ -57,6 +66,8 @@ class Case:
         stored_goals: Iterable[Any] = (),
         notes: Iterable[str] = (),
         stored_problem: Any = None,
+        origin_mm: Any = None,
+        anatomy: Anatomy | None = None,
     ) -> None:
         self._compact = compact(matrix)
         height, width = self.shape
@@ -68,6 +79,12 @@ class Case:
             for name, rows in structures.items()
         }
         self.voxel_size_mm = None if voxel_size_mm is None else _voxel_size(voxel_size_mm)
+        self.origin_mm = None if origin_mm is None else _origin(origin_mm)
+        if (origin_mm is not None or anatomy is not None) and self.grid is None:
+            raise ValueError(
+                "to lie in a patient, a case needs all of grid_shape, voxel_size_mm and origin_mm"
+            )
+        self.anatomy = anatomy
         self.beam = None if beam is None else _beam_labels(beam, width)
         self.beamlet_position_mm = (
             None if beamlet_position_mm is None else _positions(beamlet_position_mm, width)
@@ -104,6 +121,13 @@ class Case:
     def matrix(self) -> scipy.sparse.csr_array:
         """The matrix with a row for every grid voxel, built on demand. It shares the entries."""
         return self._compact.full_height()
+
+    @property
+    def grid(self) -> Grid | None:
+        """Where the voxels lie in the patient, if the case says."""
+        if self.grid_shape is None or self.origin_mm is None or self.voxel_size_mm is None:
+            return None
+        return Grid(self.grid_shape, self.origin_mm, self.voxel_size_mm)
 
     @property
     def voxel_volume_cc(self) -> float | None:
@@ -164,6 +188,7 @@ def chosen_beams(beams: Beams, labels: list[int | str]) -> list[int | str]:
 
 def whole_numbers(values: Any, what: str) -> np.ndarray:
     """As int64. Floats are accepted where they are whole, which is how MATLAB stores integers."""
+    refuse_mask(values, what)
     array = np.asarray(values)
     is_whole = array.dtype.kind in "iu" or (
         array.dtype.kind == "f" and np.all((array == np.rint(array)) & (abs(array) < 2.0**53))
@@ -178,6 +203,7 @@ def _structure_rows(
 ) -> np.ndarray:
     if not isinstance(name, str) or not name.strip():
         raise ValueError(f"a structure's name must be text that is not blank, not {name!r}")
+    refuse_mask(rows, f"the structure {name!r}")
     if hasattr(rows, "detach"):
         rows = rows.detach().cpu()
     rows = np.asarray(list(rows) if isinstance(rows, set | frozenset) else rows)
@@ -210,6 +236,7 @@ def _grid_shape(grid_shape: Any, height: int) -> tuple[int, ...]:
 
 
 def _finite_numbers(values: Any, what: str) -> np.ndarray:
+    refuse_mask(values, what)
     array = np.asarray(values)
     if array.dtype.kind not in "fiu" or not np.isfinite(array).all():
         raise ValueError(f"{what} must hold finite numbers")
@@ -224,7 +251,15 @@ def _voxel_size(voxel_size_mm: Any) -> tuple[float, ...]:
     return tuple(float(str(size)) for size in np.broadcast_to(sizes, 3))
 
 
+def _origin(origin_mm: Any) -> tuple[float, ...]:
+    origin = _finite_numbers(origin_mm, "origin_mm")
+    if origin.shape != (3,):
+        raise ValueError("origin_mm must be three coordinates (z, y, x)")
+    return tuple(map(float, origin))
+
+
 def _beam_labels(beam: Any, width: int) -> np.ndarray:
+    refuse_mask(beam, "beam")
     labels = np.array(beam)
     if labels.shape != (width,):
         raise ValueError(f"beam must have shape ({width},), one label a column, not {labels.shape}")

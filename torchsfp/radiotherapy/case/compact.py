@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from torchsfp.basics.inputs import refuse_mask
 from torchsfp.radiotherapy.case.size_limits import MAX_BEAMLETS, MAX_ENTRIES, MAX_VOXELS, check_size
 
 
@@ -50,6 +51,7 @@ def compact(matrix: Any) -> CompactMatrix:
     """Check a SciPy, NumPy or torch matrix. The entries of a sorted CSR matrix are not copied."""
     if isinstance(matrix, CompactMatrix):
         return matrix
+    refuse_mask(matrix, "the matrix")
     if hasattr(matrix, "detach"):
         matrix = _from_tensor(matrix)
     if not scipy.sparse.issparse(matrix):

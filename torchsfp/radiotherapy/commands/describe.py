@@ -41,6 +41,11 @@ def _overview(case: Case) -> list[list[str]]:
         ["Voxel (z, y, x)", _sizes(case.voxel_size_mm, "mm")],
         ["Matrix x weights", f"{case.dose_label} (Gy)"],
     ]
+    if case.anatomy is not None:
+        ct = case.anatomy.grid
+        rows.append(
+            ["CT (z, y, x)", f"{_sizes(ct.shape, 'voxels')} of {_sizes(ct.voxel_size_mm, 'mm')}"]
+        )
     if width != case.original_column_count:
         rows.append(["Selected from", f"{case.original_column_count:,} beamlets"])
     return rows

@@ -31,6 +31,8 @@ def load_case(
         raise ValueError(f"shard must be (rank, world_size) with 0 <= rank < world_size: {shard}")
     with reading(path):
         if path.is_dir():
+            if any(path.glob("*.[dD][cC][mM]")) and not any(path.glob("*.mat")):
+                raise ValueError("it holds DICOM files; make a case of them with torchsfp prepare")
             return read_cort(path, beams).take_shard(shard)
         with path.open("rb") as file:
             header = file.read(HEADER_BYTES)

@@ -11,11 +11,19 @@ from torchsfp.radiotherapy.case import compact
 from torchsfp.radiotherapy.case.case import Case, whole_numbers
 from torchsfp.radiotherapy.case.size_limits import MAX_ENTRIES, check_size
 from torchsfp.radiotherapy.formats.npy import Archive
+from torchsfp.radiotherapy.formats.stored_anatomy import anatomy_arrays, read_anatomy
 from torchsfp.radiotherapy.formats.stored_text import goals_as_text, penalties_as_text, read_problem
 from torchsfp.radiotherapy.goals.notation import parse_goals
 
 _STRUCTURES = "structures/"
-_OPTIONAL_ARRAYS = ("grid_shape", "voxel_size_mm", "beam", "beamlet_position_mm", "fractions")
+_OPTIONAL_ARRAYS = (
+    "grid_shape",
+    "voxel_size_mm",
+    "beam",
+    "beamlet_position_mm",
+    "fractions",
+    "origin_mm",
+)
 _PROBLEM_ARRAYS = ("stored_constraints", "stored_penalties")
 _POINTERS_AT_ONCE = 1 << 20
 
@@ -66,12 +74,15 @@ def save_case(case: Case, path: str | os.PathLike[str], *, compress: bool = Fals
         if "\0" in name or (os.sep != "/" and os.sep in name):  # zipfile would change the name
             raise ValueError(f"an .npz file cannot hold the structure name {name!r}")
         arrays[_STRUCTURES + name] = rows.astype(np.int32)
+    if case.anatomy is not None:
+        arrays |= anatomy_arrays(case.anatomy)
     with replaced_atomically(Path(path)) as file:
         (np.savez_compressed if compress else np.savez)(file, **arrays)
 
 
 def _read_details(archive: Archive) -> dict[str, Any]:
     details: dict[str, Any] = {name: archive[name] for name in _OPTIONAL_ARRAYS if name in archive}
+    details["anatomy"] = read_anatomy(archive)
     if "dose_label" in archive:
         details["dose_label"] = _read_text(archive, "dose_label")
     if "notes" in archive:

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from torchsfp.basics.files import replaced_atomically
+from torchsfp.basics.inputs import refuse_mask
 from torchsfp.radiotherapy.case.case import Case
 from torchsfp.radiotherapy.case.size_limits import MAX_WEIGHTS_TEXT_BYTES
 from torchsfp.radiotherapy.formats.cort import angles_in_name, beam_files
@@ -48,6 +49,7 @@ def save_weights(weights: np.ndarray, case: Case, folder: str | os.PathLike[str]
     """
     import scipy.io  # slow to import
 
+    refuse_mask(weights, "the vector of weights")
     weights = _as_weights(np.asarray(weights))
     _check_count(weights, case.shape[1], "the case")
     full = np.zeros(case.original_column_count)

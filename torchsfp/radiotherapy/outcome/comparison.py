@@ -3,59 +3,74 @@
 import contextlib
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse
 
 from torchsfp.radiotherapy.case.case import Case
 from torchsfp.radiotherapy.case.grid import interpolated
-from torchsfp.radiotherapy.goals.goal import GoalError, Verdict
+from torchsfp.radiotherapy.goals.checks import resolve_check
+from torchsfp.radiotherapy.goals.goal import Goal, GoalError, Verdict
 from torchsfp.radiotherapy.outcome.outcome import Outcome
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """
-    Attributes:
-        on_ct: A verdict for each goal, if the CT is finer than the dose grid. It is None for a
-            goal that cannot be read there, such as one on more volume than the structure has.
-        reference: Another plan's dose, judged alike. Its weights mean nothing.
-    """
+    """`reference_dose` is another plan's dose in each row of the case."""
 
-    on_ct: tuple[Verdict | None, ...] = ()
-    reference: Outcome | None = None
+    outcome: Outcome
+    reference_dose: np.ndarray | None = None
+
+    @property
+    def goals(self) -> list[Goal]:
+        """The goal of each of the outcome's verdicts."""
+        return [each.goal for each in self.outcome.criteria] + [
+            each.goal for each in self.outcome.checks
+        ]
+
+    @cached_property
+    def reference(self) -> Outcome | None:
+        """The other plan, judged alike. Its weights are not known, so these are this plan's."""
+        if self.reference_dose is None:
+            return None
+        voxels = np.flatnonzero(self.reference_dose)
+        doses = self.reference_dose[voxels]
+        return replace(self.outcome, voxels=voxels, voxel_doses=doses, before_sparing=None)
+
+    @cached_property
+    def on_ct(self) -> tuple[Verdict | None, ...]:
+        """For each goal, if the CT is finer than the dose grid, its verdict there.
+
+        It is None for a goal that cannot be read there, as on more volume than the structure has.
+        """
+        anatomy, grid = self.outcome.case.anatomy, self.outcome.case.grid
+        if anatomy is None or grid is None:
+            return ()
+        fine = anatomy.grid
+        if math.prod(fine.voxel_size_mm) >= 0.99 * math.prod(grid.voxel_size_mm):
+            return ()
+        no_matrix = scipy.sparse.coo_array((fine.size, 1))
+        case = Case(no_matrix, {}, grid_shape=fine.shape, voxel_size_mm=fine.voxel_size_mm)
+        case.structures = {name: anatomy.voxels(name) for name in anatomy.runs}  # sorted already
+        dose = interpolated(self.outcome.dose.reshape(grid.shape), grid.axes, fine.axes).ravel()
+        return tuple(_judged(goal, case, dose) for goal in self.goals)
+
+    @property
+    def disagreements(self) -> list[tuple[Verdict, Verdict]]:
+        """The verdicts on the dose grid and on the CT's, where they differ."""
+        return [
+            (own, fine)
+            for own, fine in zip(self.outcome.verdicts, self.on_ct, strict=False)
+            if fine and (own.met, own.within_variation) != (fine.met, fine.within_variation)
+        ]
 
 
-def compare(outcome: Outcome, reference: np.ndarray | None = None) -> Comparison:
-    """`reference` is a dose for each row of the case."""
-    return Comparison(_on_ct(outcome), None if reference is None else _with(outcome, reference))
-
-
-def _with(outcome: Outcome, dose: np.ndarray) -> Outcome:
-    voxels = np.flatnonzero(dose)
-    return Outcome(
-        outcome.case, outcome.weights, voxels, dose[voxels], outcome.criteria, outcome.costs
-    )
-
-
-def _on_ct(outcome: Outcome) -> tuple[Verdict | None, ...]:
-    anatomy, grid = outcome.case.anatomy, outcome.case.grid
-    if anatomy is None or grid is None:
-        return ()
-    fine = anatomy.grid
-    if math.prod(fine.voxel_size_mm) >= 0.99 * math.prod(grid.voxel_size_mm):
-        return ()
-    case = Case(
-        scipy.sparse.coo_array((fine.size, 1)),
-        {},
-        grid_shape=fine.shape,
-        voxel_size_mm=fine.voxel_size_mm,
-    )
-    case.structures = {name: anatomy.voxels(name) for name in anatomy.runs}
-    dose = interpolated(outcome.dose.reshape(grid.shape), grid.axes, fine.axes).ravel()
-    on_ct = replace(_with(outcome, dose), case=case)
-    verdicts: list[Verdict | None] = [None] * len(outcome.criteria)
-    for k, criterion in enumerate(outcome.criteria):
-        with contextlib.suppress(GoalError):
-            (verdicts[k],) = replace(on_ct, criteria=(criterion.goal.resolve(case),)).goals
-    return tuple(verdicts)
+def _judged(goal: Goal, case: Case, dose: np.ndarray) -> Verdict | None:
+    with contextlib.suppress(GoalError):
+        if goal.is_planned:
+            criterion = goal.resolve(case)
+            return criterion.judge(dose[criterion.voxels])
+        check = resolve_check(goal, case)
+        return check.judge(dose[check.voxels], dose)
+    return None

@@ -1,5 +1,6 @@
 """The dose-influence matrix, from pyRadPlan's pencil beams. Importing this imports pyRadPlan."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -54,7 +55,13 @@ def influence(
     generator.console_progress = engine.console_progress = False
     layout = "computing the dose: {percentage:3.0f}% |{bar:20}| {elapsed}, {remaining} left"
     hidden = None if progress is None else not progress
-    with tqdm(total=len(angles), leave=False, bar_format=layout, disable=hidden) as bar:
+    with (
+        warnings.catch_warnings(),
+        np.errstate(divide="ignore", invalid="ignore"),
+        tqdm(total=len(angles), leave=False, bar_format=layout, disable=hidden) as bar,
+    ):
+        # Its ray tracer divides by zero along the axes, and `Case` refuses any NaN that is left.
+        warnings.filterwarnings("ignore", "Requested GPU device is not available")
 
         def advance(report: Any) -> None:
             if isinstance(report, ProgressReport) and len(report.levels) == 2:

@@ -25,7 +25,9 @@ class ClinicalGoals(PlanningProblem):
     _stf: Any
     _dij: Any
 
-    def assign_properties_from_pln(self, pln: Any, warn_when_property_changed: bool = False) -> None:
+    def assign_properties_from_pln(
+        self, pln: Any, warn_when_property_changed: bool = False
+    ) -> None:
         """The stock method takes any key, so that a misspelt one would be ignored."""
         self.arguments = {key: value for key, value in pln.prop_opt.items() if key != "problem"}
         if unknown := [key for key in self.arguments if key not in _ARGUMENTS]:

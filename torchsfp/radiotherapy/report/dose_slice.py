@@ -17,7 +17,7 @@ from torchsfp.radiotherapy.report.style import (
     other_structures,
     shown_regions,
 )
-from torchsfp.radiotherapy.report.volume import WASH, DoseVolume, Plane
+from torchsfp.radiotherapy.report.volume import DoseVolume, Plane
 
 _MARGIN_VOXELS = 2
 
@@ -57,6 +57,7 @@ def slice_figure(outcome: Outcome) -> Figure | None:
     is_capped = volume.dose.max() > volume.top
     bar = figure.colorbar(image, ax=panels, extend="max" if is_capped else "neither", pad=0.02)
     bar.set_label("Dose (Gy)")
+    bar.ax.set_facecolor("dimgrey")  # like the tissue under a wash that lets it through
 
     keys = [(region.color, 3.0, region.name) for region in regions if _any(named[region])]
     keys += [(GREY, 3.0, "other structures")] if any(map(_any, others)) else []
@@ -90,7 +91,7 @@ def _wash(axes: Axes, volume: DoseVolume, plane: Plane) -> AxesImage:
     normal, unit = plane.normal, volume.unit
     index = volume.windows[normal][volume.focus[normal]]
     title = f"{plane.name} {index + 1} of {volume.grid_shape[normal]}"
-    place = f"{'zyx'[normal]} = {index * volume.voxel_size[normal]:.4g} mm"
+    place = f"{'zyx'[normal]} = {volume.position(normal, index):.4g} mm"
     axes.set_title(f"{title}\n{place}" if unit == "mm" else title, fontsize=9)
     axes.set_xlabel(f"{'zyx'[plane.horizontal]} ({unit})", fontsize=9)
     axes.set_ylabel(f"{'zyx'[plane.vertical]} ({unit})", fontsize=9)
@@ -98,12 +99,16 @@ def _wash(axes: Axes, volume: DoseVolume, plane: Plane) -> AxesImage:
     axes.set_facecolor("black")
     left, right = _edges(volume, plane.horizontal)[[0, -1]]
     first, last = _edges(volume, plane.vertical)[[0, -1]]
+    extent = (left, right, last, first)
+    if volume.ct is not None:
+        greys = volume.cut_ct(plane)
+        axes.imshow(greys, "gray", vmin=0, vmax=255, extent=extent, interpolation="bilinear")
     return axes.imshow(
         np.ma.masked_equal(volume.cut(volume.dose, plane), 0),
-        cmap=WASH,
+        cmap=volume.wash,
         vmin=0,
         vmax=volume.top,
-        extent=(left, right, last, first),
+        extent=extent,
         origin="upper",
         interpolation="nearest",
     )
@@ -113,7 +118,7 @@ def _isodose(axes: Axes, volume: DoseVolume, plane: Plane, level: float) -> None
     doses = volume.cut(volume.dose, plane)
     if min(doses.shape) > 1 and doses.min() < level < doses.max():
         x, y = (
-            np.array(volume.windows[axis]) * volume.voxel_size[axis]
+            volume.position(axis, np.array(volume.windows[axis]))
             for axis in (plane.horizontal, plane.vertical)
         )
         axes.contour(x, y, doses, [level], colors=volume.isodoses[level], linewidths=0.8)
@@ -122,7 +127,7 @@ def _isodose(axes: Axes, volume: DoseVolume, plane: Plane, level: float) -> None
 def _edges(volume: DoseVolume, axis: int) -> np.ndarray:
     window = volume.windows[axis]
     indices = window.start + window.step * (np.arange(len(window) + 1) - 0.5)
-    return indices * volume.voxel_size[axis]
+    return volume.position(axis, indices)
 
 
 def _sides(mask: np.ndarray, edges_x: np.ndarray, edges_y: np.ndarray) -> list[np.ndarray]:

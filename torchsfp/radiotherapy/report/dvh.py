@@ -12,11 +12,11 @@ from torchsfp.radiotherapy.report.style import GREY, add_legend, distinct, new_c
 
 _LEVELS = 1500
 _MISSED = "#c62828"
-_BEFORE: dict[str, Any] = {"linestyle": "--", "lw": 0.9, "alpha": 0.75, "zorder": 1.9}
+_OTHER: dict[str, Any] = {"lw": 0.9, "alpha": 0.75, "zorder": 1.9}
 _MARKERS = {"^": "lower limit", "v": "upper limit", "D": "Mean or gEUD limit"}
 
 
-def dvh_figure(outcome: Outcome) -> Figure:
+def dvh_figure(outcome: Outcome, reference: Outcome | None = None) -> Figure:
     figure, axes = new_chart(4.6, "Dose (Gy)", "Volume (%)")
     regions = shown_regions(outcome)
     limits = [criterion.dose for criterion in outcome.criteria]
@@ -28,14 +28,17 @@ def dvh_figure(outcome: Outcome) -> Figure:
         entries.append((line, region.name))
         highest = max(highest, doses[-1])
 
-    # Once the colours run out, dashes tell the regions apart.
-    before = outcome.before_sparing if all(r.dashes == "-" for r in regions.values()) else None
-    if before is not None:
+    # Once the colours run out, dashes tell the regions apart, and only the width the plans.
+    is_solid = all(region.dashes == "-" for region in regions.values())
+    other = reference or (outcome.before_sparing if is_solid else None)
+    if other is not None:
         for region in distinct(regions):
-            doses = np.sort(before.dose_in(region.voxels))
-            axes.plot(*_curve(doses, limits), color=region.color, **_BEFORE)
+            doses = np.sort(other.dose_in(region.voxels))
+            dashes = "--" if is_solid else region.dashes
+            axes.plot(*_curve(doses, limits), color=region.color, linestyle=dashes, **_OTHER)
             highest = max(highest, doses[-1])
-        entries.append((Line2D([], [], color=GREY, **_BEFORE), "before sparing"))
+        key = Line2D([], [], color=GREY, linestyle="--" if is_solid else "-", **_OTHER)
+        entries.append((key, "reference" if reference else "before sparing"))
 
     for criterion, verdict in zip(outcome.criteria, outcome.goals, strict=True):
         place = criterion.dose, criterion.volume_percent or 0.0

@@ -9,10 +9,10 @@ from torchsfp.radiotherapy.report.dvh import dvh_figure
 from torchsfp.radiotherapy.report.fluence_maps import fluence_figure
 
 
-def figures(outcome: Outcome) -> dict[str, Figure]:
+def figures(outcome: Outcome, reference: Outcome | None = None) -> dict[str, Figure]:
     """`dvh`, and as far as the outcome has their data, `slice`, `fluence` and `convergence`."""
     drawn = {
-        "dvh": dvh_figure(outcome),
+        "dvh": dvh_figure(outcome, reference),
         "slice": slice_figure(outcome),
         "fluence": fluence_figure(outcome),
         "convergence": convergence_figure(outcome),

@@ -11,9 +11,18 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from torchsfp.basics.files import replaced_atomically
+from torchsfp.radiotherapy.goals.goal import Goal
+from torchsfp.radiotherapy.goals.metrics import spaced
+from torchsfp.radiotherapy.outcome.comparison import Comparison
 from torchsfp.radiotherapy.outcome.gains import sparing_gains
 from torchsfp.radiotherapy.outcome.outcome import Outcome
 from torchsfp.radiotherapy.outcome.quality import assess
+from torchsfp.radiotherapy.report.comparison_summary import (
+    ct_headline,
+    ct_warnings,
+    other_verdicts,
+    standing,
+)
 from torchsfp.radiotherapy.report.markup import bullets, element, escape, section, table
 from torchsfp.radiotherapy.report.quality_sections import (
     gains_table,
@@ -22,6 +31,7 @@ from torchsfp.radiotherapy.report.quality_sections import (
     targets_table,
 )
 from torchsfp.radiotherapy.report.viewer import viewer
+from torchsfp.radiotherapy.report.volume import positions_note
 
 _DOTS_PER_INCH = 160
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{}'"
@@ -34,7 +44,7 @@ _CAPTIONS = {
     "slice": (
         "Dose",
         "The planes through the target of the highest dose, or else through the hottest voxel, "
-        "with thin isodose lines. Positions count from the centre of the grid's first voxel.",
+        "with thin isodose lines.",
     ),
     "fluence": (
         "Fluence",
@@ -46,7 +56,10 @@ _CAPTIONS = {
 
 
 def write_report(
-    outcome: Outcome, path: str | os.PathLike[str], figures: Mapping[str, Figure]
+    outcome: Outcome,
+    path: str | os.PathLike[str],
+    figures: Mapping[str, Figure],
+    comparison: Comparison | None = None,
 ) -> None:
     """Write the verdicts, the plan's quality and `figures` (see `report.figures`) as one page.
 
@@ -57,21 +70,24 @@ def write_report(
         for name in ("report.css", "viewer.js")
     )
     policy = _POLICY.format(base64.b64encode(hashlib.sha256(script.encode()).digest()).decode())
+    comparison = comparison or Comparison(outcome)
     quality = assess(outcome)
+    reference = None if comparison.reference is None else assess(comparison.reference)
+    warnings = [*ct_warnings(comparison), *(spot.message for spot in quality.warnings)]
     parts = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f'<meta http-equiv="Content-Security-Policy" content="{policy}">',
         element("title", f"Plan report: {outcome.message}"),
         f"<style>\n{style}</style>\n</head>\n<body>\n<main>",
-        _header(outcome),
-        section("Warnings", bullets([spot.message for spot in quality.warnings], "warnings")),
-        section("Goals", _goals(outcome)),
+        _header(comparison),
+        section("Warnings", bullets(warnings, "warnings")),
+        section("Goals", _goals(comparison)),
         section("Goals that pull against each other", _conflicts(outcome)),
-        section("Objectives", _objectives(outcome)),
+        section("Objectives", _objectives(comparison)),
         section("Notes", bullets([*outcome.case.notes, *outcome.notes])),
-        section("Targets", targets_table(quality)),
-        section("Structures", structures_table(quality)),
+        section("Targets", targets_table(quality, reference)),
+        section("Structures", structures_table(quality, reference)),
         section("Modulation", modulation_line(quality)),
         section("What sparing gained", gains_table(sparing_gains(outcome))),
         *(_figure(outcome, name, figure) for name, figure in figures.items()),
@@ -84,39 +100,50 @@ def write_report(
         file.write("\n".join(filter(None, parts)).encode())
 
 
-def _header(outcome: Outcome) -> str:
+def _header(comparison: Comparison) -> str:
+    outcome, on_ct = comparison.outcome, ct_headline(comparison)
     parts = [
         element("p", "torchsfp plan report · for research, not patient care", "kicker"),
         element("h1", outcome.message),
+        on_ct and element("p", on_ct, "differs" if comparison.disagreements else ""),
         element("p", f"The matrix times the weights gives the {outcome.case.dose_label}, in Gy."),
     ]
     return f'<header class="{"met" if outcome.met else "missed"}">{"".join(parts)}</header>'
 
 
-def _goals(outcome: Outcome) -> str:
-    if not outcome.goals:
+def _goals(comparison: Comparison) -> str:
+    outcome, verdicts = comparison.outcome, comparison.outcome.verdicts
+    if not verdicts:
         return ""
-    has_priorities = any(verdict.priority is not None for verdict in outcome.goals)
-    headings = {"Goal": ""} | ({"Priority": "number"} if has_priorities else {})
-    headings |= {"Value": "number", "Verdict": "verdict", "Shortfall": "number"}
-    rows = []
-    for criterion, verdict in zip(outcome.criteria, outcome.goals, strict=True):
-        prescription = criterion.goal.prescription
-        basis = "" if prescription is None else f" (100% = {prescription.normalize():f} Gy)"
-        cells = {
-            "Goal": verdict.text + basis,
-            "Priority": str(verdict.priority or ""),
-            "Value": outcome.shown_value(verdict),
-            "Verdict": "met" if verdict.met else "not met",
-            "Shortfall": outcome.shown_shortfall(verdict),
-        }
-        rows.append(("met" if verdict.met else "missed", [cells[name] for name in headings]))
+    columns = {
+        "Goal": list(map(_goal_text, comparison.goals)),
+        "Variation": list(map(outcome.shown_variation, verdicts)),
+        "Priority": [str(verdict.priority or "") for verdict in verdicts],
+        "Value": list(map(outcome.shown_value, verdicts)),
+        "Verdict": list(map(standing, verdicts)),
+        "Shortfall": list(map(outcome.shown_shortfall, verdicts)),
+        **other_verdicts(comparison),
+    }
+    columns = {name: cells for name, cells in columns.items() if any(cells) or name == "Shortfall"}
+    headings = dict.fromkeys(columns, "number") | {"Goal": "name", "Verdict": "verdict"}
+    kinds = [standing(verdict).replace("not met", "missed") for verdict in verdicts]
     rule = (
         "Verdicts allow no tolerance. Dv% is the dose of the voxel of rank ceil(N v / 100) from "
         "the hottest of a region's N voxels. The shortfall of a volume goal is the dose by which "
         "the deciding voxel misses."
     )
+    if comparison.on_ct:
+        rule += (
+            " The plan is made and judged on the dose grid. On the CT's grid the contours are "
+            "filled more finely, and the dose is interpolated linearly."
+        )
+    rows = zip(kinds, zip(*columns.values(), strict=True), strict=True)
     return table(headings, rows) + element("p", rule, "aside")
+
+
+def _goal_text(goal: Goal) -> str:
+    basis = "" if goal.prescription is None else f" (100% = {goal.prescription.normalize():f} Gy)"
+    return goal.text + basis + ("" if goal.is_planned else " (evaluated only)")
 
 
 def _conflicts(outcome: Outcome) -> str:
@@ -128,9 +155,15 @@ def _conflicts(outcome: Outcome) -> str:
     return f"<table>{head}<tbody>{''.join(rows)}</tbody></table>" if rows else ""
 
 
-def _objectives(outcome: Outcome) -> str:
-    rows = [("", [text, f"{value:.2f} Gy"]) for text, value in outcome.objectives.items()]
-    return table({"Objective": "", "Value": "number"}, rows) if rows else ""
+def _objectives(comparison: Comparison) -> str:
+    plans = {"Value": comparison.outcome}
+    plans |= {"Reference": comparison.reference} if comparison.reference else {}
+    units = {cost.text: spaced(cost.unit) for cost in comparison.outcome.costs}
+    rows = [
+        ("", [text, *(f"{plan.objectives[text]:.2f}{unit}" for plan in plans.values())])
+        for text, unit in units.items()
+    ]
+    return table({"Objective": ""} | dict.fromkeys(plans, "number"), rows) if rows else ""
 
 
 def _facts(outcome: Outcome) -> str:
@@ -140,6 +173,9 @@ def _facts(outcome: Outcome) -> str:
         facts["Grid (z, y, x)"] = " × ".join(map(str, case.grid_shape)) + " voxels"
     if case.voxel_size_mm is not None:
         facts["Voxel (z, y, x)"] = " × ".join(f"{size:g}" for size in case.voxel_size_mm) + " mm"
+    if case.anatomy is not None:
+        sizes = case.anatomy.grid.voxel_size_mm
+        facts["CT voxel (z, y, x)"] = " × ".join(f"{size:.3g}" for size in sizes) + " mm"
     if case.beams:
         facts["Beams"] = ", ".join(map(str, case.beams))
     weights = outcome.weights
@@ -158,6 +194,7 @@ def _facts(outcome: Outcome) -> str:
 
 def _figure(outcome: Outcome, name: str, figure: Figure) -> str:
     title, caption = _CAPTIONS.get(name, (name, ""))
+    caption += f" {positions_note(outcome.case)}" if name == "slice" else ""
     png = io.BytesIO()
     figure.savefig(png, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
     source = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"

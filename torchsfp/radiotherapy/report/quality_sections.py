@@ -13,8 +13,14 @@ _INDICES = (
 )
 
 
-def targets_table(quality: Quality) -> str:
-    rows = [
+def targets_table(quality: Quality, reference: Quality | None = None) -> str:
+    headings = ["Target", "Reference", "Coverage", "D98%", "D50%", "D2%", "CI", "HI", "GI"]
+    numbers = _numbers(headings, _target_rows(quality), reference and _target_rows(reference))
+    return numbers and numbers + element("p", _INDICES, "aside")
+
+
+def _target_rows(quality: Quality) -> list[list[str]]:
+    return [
         [
             target.name,
             f"{target.reference_gy:g} Gy",
@@ -24,8 +30,6 @@ def targets_table(quality: Quality) -> str:
         ]
         for target in quality.targets
     ]
-    headings = ["Target", "Reference", "Coverage", "D98%", "D50%", "D2%", "CI", "HI", "GI"]
-    return _numbers(headings, rows) + element("p", _INDICES, "aside") if rows else ""
 
 
 def modulation_line(quality: Quality) -> str:
@@ -35,8 +39,13 @@ def modulation_line(quality: Quality) -> str:
     return f"<p>{element('strong', _number(quality.modulation))} {text}</p>"
 
 
-def structures_table(quality: Quality) -> str:
-    rows = [
+def structures_table(quality: Quality, reference: Quality | None = None) -> str:
+    headings = ["Structure", "Volume", "Minimum", "Mean", "Maximum"]
+    return _numbers(headings, _structure_rows(quality), reference and _structure_rows(reference))
+
+
+def _structure_rows(quality: Quality) -> list[list[str]]:
+    return [
         [
             each.name,
             _number(each.voxels, "voxels")
@@ -46,7 +55,6 @@ def structures_table(quality: Quality) -> str:
         ]
         for each in quality.structures
     ]
-    return _numbers(["Structure", "Volume", "Minimum", "Mean", "Maximum"], rows)
 
 
 def gains_table(gains: list[Gain]) -> str:
@@ -62,9 +70,17 @@ def gains_table(gains: list[Gain]) -> str:
     return _numbers(["Measure", "Before", "After", "Change"], rows)
 
 
-def _numbers(headings: list[str], rows: list[list[str]]) -> str:
+def _numbers(
+    headings: list[str], rows: list[list[str]], others: list[list[str]] | None = None
+) -> str:
+    """`others` are the reference plan's rows, each of which goes below this plan's."""
     kinds = {heading: "number" if k else "name" for k, heading in enumerate(headings)}
-    return table(kinds, [("", row) for row in rows]) if rows else ""
+    lines = []
+    for k, row in enumerate(rows):
+        lines.append(("", row))
+        if others:
+            lines.append(("other", ["reference plan", "", *others[k][2:]]))
+    return table(kinds, lines) if rows else ""
 
 
 def _number(value: float | None, unit: str = "") -> str:

@@ -1,28 +1,43 @@
 """The folder that a run is saved in."""
 
+import contextlib
 import itertools
 import os
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 from torchsfp.basics.files import replaced_atomically
 from torchsfp.callbacks.base import only_warn
 from torchsfp.callbacks.tensorboard import TensorBoard
 from torchsfp.radiotherapy.formats import save_weights
+from torchsfp.radiotherapy.formats.doses import checked_dose
+from torchsfp.radiotherapy.outcome.comparison import Comparison
 from torchsfp.radiotherapy.outcome.outcome import Outcome
+from torchsfp.radiotherapy.report.comparison_summary import comparison_json
 from torchsfp.radiotherapy.report.summary import as_csv, as_json
 
 CHECKPOINTS = "checkpoints"
 REPORT = "report.html"
+# A clinic's own rtdose.dcm may lie in the same folder.
+RTDOSE, _RTPLAN = "RTDOSE.torchsfp.dcm", "RTPLAN.torchsfp.dcm"
+_COMPARISON = "comparison.json"
 
 
-def save_run(outcome: Outcome, folder: str | os.PathLike[str]) -> None:
-    """Write the weights, `summary.json`, `goals.csv`, `report.html` and TensorBoard figures.
+def save_run(outcome: Outcome, folder: str | os.PathLike[str], reference: Any = None) -> None:
+    """Write the weights, the tables, `report.html`, TensorBoard figures and the dose as DICOM.
 
-    Files of these names are replaced. Only a failure to write the weights is an error.
+    `reference` is another plan's dose to compare with, as `load_dose` gives it. Files of the same
+    names are replaced. Only a failure to write the weights is an error.
     """
-    folder = Path(folder)
+    secure_weights(outcome, Path(folder))
+    dose = None if reference is None else checked_dose(reference, outcome.case)
+    save_results(Comparison(outcome, dose), Path(folder))
+
+
+def secure_weights(outcome: Outcome, folder: Path) -> None:
+    """The first step of `save_run`. All else can be computed again from the weights."""
     try:
         save_weights(outcome.weights, outcome.case, folder)
     except OSError as error:
@@ -31,19 +46,35 @@ def save_run(outcome: Outcome, folder: str | os.PathLike[str]) -> None:
         raise OSError(
             f"could not write to {folder} ({error}); the weights are in {rescue}"
         ) from error
+    for name in (REPORT, RTDOSE, _RTPLAN, _COMPARISON):  # none may outlive its weights
+        with contextlib.suppress(OSError):
+            (folder / name).unlink()
+
+
+def save_results(comparison: Comparison, folder: Path) -> None:
+    outcome = comparison.outcome
     # With its byte-order mark, Excel reads the table as UTF-8.
-    texts = {"summary.json": (as_json, "utf-8"), "goals.csv": (as_csv, "utf-8-sig")}
+    texts = {
+        "summary.json": (lambda: as_json(outcome), "utf-8"),
+        "goals.csv": (lambda: as_csv(outcome), "utf-8-sig"),
+        _COMPARISON: (lambda: comparison_json(comparison), "utf-8"),
+    }
     for name, (render, encoding) in texts.items():
-        with only_warn(str(folder / name)), replaced_atomically(folder / name) as file:
-            file.write(render(outcome).encode(encoding, "backslashreplace"))
+        with only_warn(str(folder / name)):
+            if text := render():
+                with replaced_atomically(folder / name) as file:
+                    file.write(text.encode(encoding, "backslashreplace"))
+    if outcome.case.anatomy is not None and outcome.case.anatomy.source:
+        with only_warn(str(folder / RTDOSE)):
+            from torchsfp.radiotherapy.formats.dicom.dose import write_rtdose
+
+            write_rtdose(outcome.dose, outcome.case, folder / RTDOSE, folder / _RTPLAN)
     with only_warn(str(folder / REPORT)):
         from torchsfp.radiotherapy.report.figures import figures  # Matplotlib loads slowly
         from torchsfp.radiotherapy.report.page import write_report
 
-        if (folder / REPORT).is_file():
-            (folder / REPORT).unlink()  # an earlier report must not outlive its weights
-        drawn = figures(outcome)
-        write_report(outcome, folder / REPORT, drawn)
+        drawn = figures(outcome, comparison.reference)
+        write_report(outcome, folder / REPORT, drawn, comparison)
         with TensorBoard(folder) as log:
             for name, figure in drawn.items():
                 log.add_figure(f"plan/{name}", figure)

@@ -3,15 +3,15 @@
 (async () => {
   const root = document.getElementById("viewer");
   const data = JSON.parse(document.getElementById("viewer-data").textContent);
-  const { axes, focus, isodoses, regions } = data;
+  const { axes, ct, focus, isodoses, regions } = data;
   const strides = [axes[1].count * axes[2].count, axes[2].count, 1];
   const flat = (place) => place.reduce((sum, index, axis) => sum + index * strides[axis], 0);
   const gridIndex = (axis, index) => axes[axis].start + index * axes[axis].step;
   const extent = (axis) => axes[axis].count * axes[axis].step * axes[axis].size;
   const clamp = (axis, index) => Math.max(0, Math.min(axes[axis].count - 1, index));
   const holds = (region, voxel) => (region.bits[voxel >> 3] >> (voxel & 7)) & 1;
-  const colors = data.wash.map((hex) => [1, 3, 5].map((k) => parseInt(hex.slice(k, k + 2), 16)));
-  const layers = { wash: {}, crosshair: {}, zUp: {} };
+  const colors = data.wash.map((hex) => [1, 3, 5, 7].map((k) => parseInt(hex.slice(k, k + 2), 16)));
+  const layers = { ct: {}, wash: {}, crosshair: {}, zUp: { shown: true } };
   const WHEEL_PIXELS_A_SLICE = 30;
 
   async function unpack(text) {
@@ -35,7 +35,8 @@
   }
 
   function position(axis, index) {
-    const value = Number((gridIndex(axis, index) * axes[axis].size).toFixed(1));
+    const start = data.origin?.[axis] ?? 0;
+    const value = Number((start + gridIndex(axis, index) * axes[axis].size).toFixed(1));
     return `${"zyx"[axis]} = ${value}${data.unit === "mm" ? " mm" : ""}`;
   }
 
@@ -118,8 +119,8 @@
     }
 
     // Between a row of the picture and an index of the grid, either way.
-    flip(row) {
-      return this.upward && layers.zUp.shown ? this.height - 1 - row : row;
+    flip(row, rows = this.height) {
+      return this.upward && layers.zUp.shown ? rows - 1 - row : row;
     }
 
     place(x, y) {
@@ -183,6 +184,7 @@
       const stroke = (lines, strokeStyle, lineWidth) =>
         Object.assign(context, { strokeStyle, lineWidth, lineCap: "round" }).stroke(lines);
 
+      if (layers.ct.shown) context.drawImage(this.anatomy(), left, top, width * dx, height * dy);
       if (layers.wash.shown) {
         context.imageSmoothingEnabled = false;
         context.drawImage(this.wash(voxel), left, top, width * dx, height * dy);
@@ -213,12 +215,35 @@
         if (gray === 0) continue;
         const shade = Math.min(Math.floor((colors.length * gray) / data.top), colors.length - 1);
         image.data.set(colors[shade], 4 * pixel);
-        image.data[4 * pixel + 3] = 255;
       }
-      const canvas = Object.assign(document.createElement("canvas"), { width, height });
-      canvas.getContext("2d").putImageData(image, 0, 0);
-      return canvas;
+      return drawable(image);
     }
+
+    // The CT has a whole number of layers to a voxel, whose middle may lie between two of them.
+    anatomy() {
+      const { normal, horizontal, vertical } = this;
+      const steps = [ct.shape[1] * ct.shape[2], ct.shape[2], 1];
+      const parts = ct.shape[normal] / axes[normal].count;
+      const layer = (k) => (focus[normal] * parts + (k >> 1)) * steps[normal];
+      const [below, above] = [layer(parts - 1), layer(parts)];
+      const image = new ImageData(ct.shape[horizontal], ct.shape[vertical]);
+      image.data.fill(255);
+      for (let y = 0, byte = 0; y < image.height; y++) {
+        const row = this.flip(y, image.height) * steps[vertical];
+        for (let x = 0; x < image.width; x++, byte += 4) {
+          const at = row + x * steps[horizontal];
+          image.data.fill((ct.greys[below + at] + ct.greys[above + at]) / 2, byte, byte + 3);
+        }
+      }
+      return drawable(image);
+    }
+  }
+
+  function drawable(image) {
+    const { width, height } = image;
+    const canvas = Object.assign(document.createElement("canvas"), { width, height });
+    canvas.getContext("2d").putImageData(image, 0, 0);
+    return canvas;
   }
 
   function moveTo(place) {
@@ -249,14 +274,16 @@
     };
     const scale = group("Dose");
     const bar = add(scale, "div", { className: "scale" });
-    bar.style.backgroundImage = `linear-gradient(to right, ${data.wash})`;
+    bar.style.backgroundImage = `linear-gradient(to right, ${data.wash}), linear-gradient(gray, gray)`;
     for (const share of [0, 0.5, 1]) {
       add(bar, "span", { textContent: `${Number((share * data.top).toPrecision(3))} Gy` });
     }
+    if (ct) toggle(scale, layers.ct, "CT");
     toggle(scale, layers.wash, "Colour wash");
     toggle(scale, layers.crosshair, "Crosshair");
-    // A case does not say which way the patient lies.
-    if (data.planes.some((plane) => plane.upward)) toggle(scale, layers.zUp, "z points up");
+    // Without an origin, a case does not say which way the patient lies.
+    const mayBeUpsideDown = !data.origin && data.planes.some((plane) => plane.upward);
+    if (mayBeUpsideDown) toggle(scale, layers.zUp, "z points up");
     const lines = group("Isodose lines"), outlines = group("Structures"), spots = group("Go to");
     for (const level of isodoses) toggle(lines, level, level.text);
     for (const region of regions) toggle(outlines, region, region.name);
@@ -268,6 +295,7 @@
   }
 
   const dose = await unpackDose();
+  if (ct) ct.greys = await unpack(ct.greys);
   for (const region of regions) region.bits = await unpack(region.mask);
   const panes = data.planes.map((plane) => new Pane(plane, root.firstElementChild));
   addLegend(root.firstElementChild);

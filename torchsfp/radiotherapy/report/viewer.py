@@ -14,11 +14,11 @@ from torchsfp.radiotherapy.outcome.quality import assess
 from torchsfp.radiotherapy.report.markup import element
 from torchsfp.radiotherapy.report.style import GREY, distinct, other_structures, shown_regions
 from torchsfp.radiotherapy.report.terminal import printable
-from torchsfp.radiotherapy.report.volume import WASH, DoseVolume
+from torchsfp.radiotherapy.report.volume import DoseVolume, positions_note
 
 _HELP = (
     "Scroll a plane with the wheel, its slider or the arrow keys. Click to move the other planes "
-    "there. Positions count from the centre of the grid's first voxel."
+    "there."
 )
 _THINNED = " The grid is large, so only one voxel in {} is shown; the tables count them all."
 
@@ -39,6 +39,10 @@ def viewer(outcome: Outcome) -> str:
                 volume.windows, volume.grid_shape, volume.voxel_size, strict=True
             )
         ],
+        "origin": outcome.case.origin_mm,
+        "ct": None
+        if volume.ct is None
+        else {"shape": volume.ct.shape, "greys": _packed(volume.ct)},
         "unit": volume.unit,
         "planes": [asdict(plane) | {"upward": plane.upward} for plane in volume.planes],
         "focus": volume.focus,
@@ -46,7 +50,7 @@ def viewer(outcome: Outcome) -> str:
         # Differences of neighbours, all low bytes and then all high ones, compress best.
         "dose": _packed(differences.view(np.uint8).reshape(-1, 2).T),
         "top": volume.top,
-        "wash": [to_hex(WASH(k)) for k in range(WASH.N)],
+        "wash": [to_hex(volume.wash(k), keep_alpha=True) for k in range(volume.wash.N)],
         "isodoses": [
             {"dose": d, "text": f"{d:g} Gy", "color": c} for d, c in volume.isodoses.items()
         ],
@@ -71,7 +75,8 @@ def viewer(outcome: Outcome) -> str:
     }
     text = json.dumps(data, allow_nan=False).replace("<", "\\u003c")  # no name can end the script
     thinning = math.prod(window.step for window in volume.windows)
-    caption = _HELP + (_THINNED.format(thinning) if thinning > 1 else "")
+    caption = f"{_HELP} {positions_note(outcome.case)}"
+    caption += _THINNED.format(thinning) if thinning > 1 else ""
     return (
         f'<div id="viewer" hidden><div class="panes"></div>{element("p", caption, "aside")}</div>'
         f'<script id="viewer-data" type="application/json">{text}</script>'

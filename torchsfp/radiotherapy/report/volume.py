@@ -2,13 +2,16 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import ListedColormap, to_hex
 
+from torchsfp.radiotherapy.case.case import Case
 from torchsfp.radiotherapy.outcome.outcome import Outcome
 from torchsfp.radiotherapy.outcome.targets import Target, find_targets
+from torchsfp.radiotherapy.report.backdrop import backdrop
 
 _MOST_VOXELS, _MOST_A_SIDE, _MARGIN_VOXELS = 2_000_000, 600, 2
 _TOP_OF_SCALE = 1.15  # of the highest reference dose, so that a hot spot turns no target green
@@ -17,7 +20,8 @@ _CLOSEST_LEVELS = 0.08
 
 _BRIGHT = colormaps["turbo"](np.linspace(0.07, 0.9, 256))[:, :3]  # without its near-black ends
 # Dimmed, so that the isodose lines stand out in the same hues. It fades to the black of no dose.
-WASH = ListedColormap(_BRIGHT * np.interp(np.arange(256), [0, 40, 255], [0.2, 0.62, 0.8])[:, None])
+_WASH = ListedColormap(_BRIGHT * np.interp(range(256), [0, 40, 255], [0.2, 0.62, 0.8])[:, None])
+_WASH_OVER_CT = ListedColormap(np.c_[_BRIGHT, np.interp(range(256), [5, 40, 255], [0, 0.35, 0.5])])
 _LINES = 0.8 * _BRIGHT + 0.2
 
 
@@ -47,6 +51,7 @@ class DoseVolume:
         focus: The place in the box of a voxel amid the highest target, or else of the hottest.
         top: The dose at the red end of the scale.
         isodoses: Each line's colour by its dose, highest first.
+        ct: The greys that lie under the dose, if the case has a CT.
     """
 
     def __init__(self, outcome: Outcome) -> None:
@@ -55,10 +60,13 @@ class DoseVolume:
         self.grid_shape = case.grid_shape
         self.voxel_size = case.voxel_size_mm or (1.0, 1.0, 1.0)
         self.unit = "voxels" if case.voxel_size_mm is None else "mm"
+        self.origin = case.origin_mm or (0.0, 0.0, 0.0)
         focus = _focus(outcome, targets, self.grid_shape)
         self.windows = _windows(outcome, focus, self.grid_shape)
         self.shape = tuple(map(len, self.windows))
         self.focus = [window.index(at) for window, at in zip(self.windows, focus, strict=True)]
+        self.ct = backdrop(case, self.windows)
+        self.wash = _WASH if self.ct is None else _WASH_OVER_CT
         doses = np.nan_to_num(outcome.voxel_doses, posinf=0)
         self.dose = self._filled(outcome.voxels, doses)
 
@@ -89,6 +97,17 @@ class DoseVolume:
         """The slice through the focus."""
         return box.take(self.focus[plane.normal], plane.normal)
 
+    def cut_ct(self, plane: Plane) -> np.ndarray:
+        """Through the middle of the focus, which may lie between two layers of greys."""
+        assert self.ct is not None
+        parts = self.ct.shape[plane.normal] // self.shape[plane.normal]
+        middle = self.focus[plane.normal] * parts + np.array([parts - 1, parts]) // 2
+        return self.ct.take(middle, plane.normal).mean(plane.normal)
+
+    def position(self, axis: int, index: Any) -> Any:
+        """Of an index of the grid, or of several."""
+        return self.origin[axis] + index * self.voxel_size[axis]
+
     def mask(self, voxels: np.ndarray) -> np.ndarray:
         return self._filled(voxels, np.ones(len(voxels), bool))
 
@@ -103,6 +122,12 @@ class DoseVolume:
         box = np.zeros(self.shape, values.dtype)
         box[tuple(place[kept] for place in places)] = values[kept]
         return box
+
+
+def positions_note(case: Case) -> str:
+    if case.origin_mm is None:
+        return "Positions count from the centre of the grid's first voxel."
+    return "Positions are the patient's: x to the left, y to the back and z to the head."
 
 
 def _focus(outcome: Outcome, targets: list[Target], shape: tuple[int, ...]) -> list[int]:

@@ -25,7 +25,9 @@ def read_patient(folder: Path, structure_set: Path | None = None) -> tuple[Anato
     rois = [roi for roi in found.rois if roi.kind != "SUPPORT"]
     _check_covered(rois, grid)
     notes, runs = list(found.notes), {}
-    if any(roi.contours and (roi.kind == "EXTERNAL" or fold(roi.name) in _BODY_NAMES) for roi in rois):
+    if any(
+        roi.contours and (roi.kind == "EXTERNAL" or fold(roi.name) in _BODY_NAMES) for roi in rois
+    ):
         box = _box(rois, grid)
         grid, hounsfield = grid.cropped(box), hounsfield[box]
     else:
@@ -40,7 +42,9 @@ def read_patient(folder: Path, structure_set: Path | None = None) -> tuple[Anato
         "Left out, as they enclose no voxel of the CT": [r for r in rois if r.name not in runs],
         "Left out, as the couch is not modelled": [r for r in found.rois if r not in rois],
         "Given the CT's density, not the one assigned to them": [
-            roi for roi in rois if roi.name in runs and (roi.overrides_density or roi.kind == "BOLUS")
+            roi
+            for roi in rois
+            if roi.name in runs and (roi.overrides_density or roi.kind == "BOLUS")
         ],
     }
     notes += [f"{k}: {', '.join(r.name for r in named)}." for k, named in remarks.items() if named]
