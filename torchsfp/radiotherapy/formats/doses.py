@@ -54,7 +54,7 @@ def _resampled_rtdose(path: Path, case: Case) -> np.ndarray:
     if kind != dose_type(case):
         message = f"{path} holds {kind.lower()} dose, and the case {case.dose_label}"
         warnings.warn(message, stacklevel=3)
-    z, y, x = np.ix_(*map(within, axes, grid.axes))
+    z, y, x = np.meshgrid(*map(within, axes, grid.axes), indexing="ij", sparse=True)
     covered = (z & y & x).ravel()
     if cut := [name for name, voxels in case.structures.items() if not covered[voxels].all()]:
         message = f"{path} does not cover all of {', '.join(cut)}; the rest counts as 0 Gy"

@@ -20,7 +20,7 @@ def other_verdicts(comparison: Comparison) -> dict[str, list[str]]:
     reference = comparison.reference.verdicts if comparison.reference else ()
     return {
         heading: [_cell(verdict) for verdict in verdicts]
-        for heading, verdicts in (("On the CT's grid", comparison.on_ct), ("Reference", reference))
+        for heading, verdicts in (("On the CT's grid", comparison.on_ct), ("Reference plan", reference))
         if verdicts
     }
 
@@ -29,7 +29,8 @@ def ct_headline(comparison: Comparison) -> str:
     if not comparison.on_ct:
         return ""
     count = len(comparison.disagreements)
-    finding = f"{count} verdict differs" if count == 1 else f"{count or 'no'} verdicts differ"
+    finding = f"{count} verdict differs" if count == 1 else f"{count} verdicts differ"
+    finding = finding if count else "no verdict differs"
     unread = comparison.on_ct.count(None)
     rest = f"; {unread} cannot be judged there" if unread else ""
     return f"On the CT's finer grid, {finding}{rest}."

@@ -122,10 +122,11 @@ def _goals(comparison: Comparison) -> str:
         "Value": list(map(outcome.shown_value, verdicts)),
         "Verdict": list(map(standing, verdicts)),
         "Shortfall": list(map(outcome.shown_shortfall, verdicts)),
-        **other_verdicts(comparison),
     }
     columns = {name: cells for name, cells in columns.items() if any(cells) or name == "Shortfall"}
-    headings = dict.fromkeys(columns, "number") | {"Goal": "name", "Verdict": "verdict"}
+    headings = dict.fromkeys(columns, "number") | {"Goal": "goal", "Verdict": "verdict"}
+    others = other_verdicts(comparison)
+    columns, headings = columns | others, headings | dict.fromkeys(others, "compared")
     kinds = [standing(verdict).replace("not met", "missed") for verdict in verdicts]
     rule = (
         "Verdicts allow no tolerance. Dv% is the dose of the voxel of rank ceil(N v / 100) from "
@@ -157,7 +158,7 @@ def _conflicts(outcome: Outcome) -> str:
 
 def _objectives(comparison: Comparison) -> str:
     plans = {"Value": comparison.outcome}
-    plans |= {"Reference": comparison.reference} if comparison.reference else {}
+    plans |= {"Reference plan": comparison.reference} if comparison.reference else {}
     units = {cost.text: spaced(cost.unit) for cost in comparison.outcome.costs}
     rows = [
         ("", [text, *(f"{plan.objectives[text]:.2f}{unit}" for plan in plans.values())])
