@@ -19,7 +19,8 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", PAGES[page], re.S | re.M)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
+# The code on the DICOM page needs an extra, and runs with that extra's tests.
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python") and p != "docs/dicom.md"])
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(blocks(page, "python")), page, "exec"), {"__name__": "page"})

@@ -78,6 +78,9 @@ def _parser() -> argparse.ArgumentParser:
         "--weights", type=Path, required=True, metavar="FILE", help=".npy, .csv, text or .mat"
     )
     _add_goals_and_output(evaluate, "a folder for the report (default: only print)")
+    evaluate.add_argument(
+        "--skip-missing", action="store_true", help="leave out goals on structures the case lacks"
+    )
     command("inspect", "list a case's structures, volumes, beams, grid and stored goals")
     return parser
 

@@ -191,3 +191,27 @@ def test_a_choice_of_beams_is_checked():
         Case(DENSE, {}, beam=[1, 1, 2]).beam_columns([])
     with pytest.raises(ValueError, match="which beam"):
         Case(DENSE, {}).select_beams([1])
+
+
+def test_an_origin_needs_a_grid():
+    with pytest.raises(ValueError, match="grid_shape, voxel_size_mm and origin_mm"):
+        Case(np.eye(2), {}, origin_mm=(0, 0, 0))
+    with pytest.raises(ValueError, match="three coordinates"):
+        Case(np.eye(2), {}, grid_shape=(1, 1, 2), voxel_size_mm=1, origin_mm=(0, 0))
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"matrix": np.ma.masked_equal(np.eye(2), 0)},
+        {"structures": {"A": np.ma.masked_equal([0, 1], 1)}},
+        {"structures": {"A": np.ma.array([True, True], mask=[0, 1])}},
+        {"beam": np.ma.masked_equal(["a", "b"], "b")},
+        {"voxel_size_mm": np.ma.masked_equal([1, 2, 3], 2)},
+        {"grid_shape": np.ma.masked_equal([1, 1, 2], 2)},
+        {"beamlet_position_mm": np.ma.masked_equal(np.eye(2), 0)},
+    ],
+)
+def test_a_case_refuses_masked_entries(changes):
+    with pytest.raises(ValueError, match="masked entries"):
+        Case(**{"matrix": np.eye(2), "structures": {}} | changes)

@@ -108,3 +108,8 @@ def test_an_unfit_array_is_refused(tmp_path, array, cause):
     np.save(tmp_path / "w.npy", array)
     with pytest.raises(ValueError, match=cause):
         load_weights(tmp_path / "w.npy", CASE)
+
+
+def test_masked_weights_are_not_saved(tmp_path):
+    with pytest.raises(ValueError, match="masked entries"):
+        save_weights(np.ma.masked_equal([1.0, 2.0], 2), Case(np.eye(2), {}), tmp_path)

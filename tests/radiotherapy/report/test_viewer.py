@@ -8,6 +8,8 @@ import scipy.sparse
 
 from tests.radiotherapy.report.browser import CHROMIUM, Browser
 from torchsfp.radiotherapy import Case, evaluate
+from torchsfp.radiotherapy.case.anatomy import Anatomy
+from torchsfp.radiotherapy.case.grid import Grid
 from torchsfp.radiotherapy.report.dose_slice import slice_figure
 from torchsfp.radiotherapy.report.page import write_report
 
@@ -206,3 +208,27 @@ def test_a_huge_flat_grid_is_thinned_around_the_target(browser, tmp_path, weight
     show(browser, written(evaluate(case, "A: Min >= 2 Gy", [weight]), tmp_path))
     assert texts(browser, "output") == [f"{gray} Gy at x = 77, y = 12345, z = 0\nA"]
     assert "one voxel in 2500" in texts(browser, "#viewer .aside")[0]
+
+
+def test_the_dose_lies_over_the_ct_in_the_patients_coordinates(browser, tmp_path):
+    ct = Grid((14, 18, 22), (-101.25, 49.25, 9.5), (2.5, 1.5, 1))
+    hounsfield = np.full(ct.shape, -1000)
+    hounsfield[10:, :6, 14:] = 1300  # bone in the dose voxels from z = 5, to y = 2, from x = 7
+    where = {"origin_mm": (-100, 50, 10), "anatomy": Anatomy(ct, hounsfield, {})}
+    case = Case(DOSE.reshape(-1, 1), {"T": TARGET}, grid_shape=GRID, voxel_size_mm=SIZE, **where)
+    outcome = evaluate(case, "T: Min >= 48 Gy", [1])
+    show(browser, written(outcome, tmp_path))
+    browser.click(*on_screen(browser, 0, (3, 1, 8)))
+    browser.click(*on_screen(browser, 1, (5, 1, 8)))
+    assert texts(browser, "output")[1].startswith("46.11 Gy at x = 26 mm, y = 53 mm, z = -75 mm")
+    for layer in ("Crosshair", *(t for t in texts(browser, "label") if t.endswith("Gy"))):
+        click_on(browser, "label", layer)
+    bone, air = [(5, 0, 10), (6, 1, 10), (6, 0, 8)], [(5, 7, 10), (0, 1, 10), (6, 7, 8)]
+    assert len(set(pixel(browser, 0, bone[0])[:3])) == 3
+    click_on(browser, "label", "Colour wash")
+    for plane in range(3):
+        assert pixel(browser, plane, bone[plane]) == [252, 252, 252, 255]
+        assert pixel(browser, plane, air[plane]) == [0, 0, 0, 255]
+    assert not browser.seen("Runtime.exceptionThrown", "Log.entryAdded")
+    greys, wash = slice_figure(outcome).axes[0].images
+    assert greys.get_extent() == wash.get_extent() == [9, 31, 75.5, 48.5]

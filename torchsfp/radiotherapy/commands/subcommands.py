@@ -50,7 +50,8 @@ def evaluate(args: Namespace) -> int:
     if args.out is not None:
         check_free(args.out, overwrite=args.overwrite)
     goals, case = _goals(args), _case(args)
-    outcome = judging.evaluate(case, goals, load_weights(args.weights, case))
+    weights = load_weights(args.weights, case)
+    outcome = judging.evaluate(case, goals, weights, skip_missing=args.skip_missing)
     reference = _reference(args, case)
     folder = None if args.out is None else claim(args.out, "", overwrite=args.overwrite)
     return _conclude(outcome, reference, folder)

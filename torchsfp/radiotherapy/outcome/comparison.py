@@ -1,6 +1,5 @@
 """The same goals on other doses: this plan's on the CT's finer grid, and another plan's."""
 
-import contextlib
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,8 +9,9 @@ import scipy.sparse
 
 from torchsfp.radiotherapy.case.case import Case
 from torchsfp.radiotherapy.case.grid import interpolated
-from torchsfp.radiotherapy.goals.checks import resolve_check
-from torchsfp.radiotherapy.goals.goal import Goal, GoalError, Verdict
+from torchsfp.radiotherapy.goals.checks import Check, criterion_or_check
+from torchsfp.radiotherapy.goals.errors import GoalError
+from torchsfp.radiotherapy.goals.goal import Goal, Verdict
 from torchsfp.radiotherapy.outcome.outcome import Outcome
 
 
@@ -67,10 +67,9 @@ class Comparison:
 
 
 def _judged(goal: Goal, case: Case, dose: np.ndarray) -> Verdict | None:
-    with contextlib.suppress(GoalError):
-        if goal.is_planned:
-            criterion = goal.resolve(case)
-            return criterion.judge(dose[criterion.voxels])
-        check = resolve_check(goal, case)
-        return check.judge(dose[check.voxels], dose)
-    return None
+    try:
+        resolved = criterion_or_check(goal, case)
+    except GoalError:
+        return None
+    doses = dose[resolved.voxels]
+    return resolved.judge(doses, dose) if isinstance(resolved, Check) else resolved.judge(doses)

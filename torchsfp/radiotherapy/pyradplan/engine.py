@@ -1,6 +1,8 @@
 """The dose-influence matrix, from pyRadPlan's pencil beams. Importing this imports pyRadPlan."""
 
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -51,24 +53,32 @@ def influence(
         "bixel_width": beamlet_mm,
     }
     setup.prop_dose_calc = {"dose_grid": ct.grid} | ({"calc_let": False} if protons else {})
-    generator, engine = get_generator(setup), get_engine(setup)
-    generator.console_progress = engine.console_progress = False
-    layout = "computing the dose: {percentage:3.0f}% |{bar:20}| {elapsed}, {remaining} left"
-    hidden = None if progress is None else not progress
-    with (
-        warnings.catch_warnings(),
-        np.errstate(divide="ignore", invalid="ignore"),
-        tqdm(total=len(angles), leave=False, bar_format=layout, disable=hidden) as bar,
-    ):
-        # Its ray tracer divides by zero along the axes, and `Case` refuses any NaN that is left.
-        warnings.filterwarnings("ignore", "Requested GPU device is not available")
-
-        def advance(report: Any) -> None:
-            if isinstance(report, ProgressReport) and len(report.levels) == 2:
-                beams, rays = report.levels
-                bar.update(beams.current + (rays.fraction or 0) - bar.n)
-
+    with _quietly(), _progress_bar(len(angles), progress) as advance:
+        generator, engine = get_generator(setup), get_engine(setup)
+        generator.console_progress = engine.console_progress = False
         engine.add_report_observer(advance)
         stf = pyRadPlan.validate_stf(generator.generate(ct, cst))
         dij = engine.calc_dose_influence(ct, cst, stf)
     return dij.physical_dose.flat[0], beamlets(stf, dij)
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Its ray tracer divides by zero along the axes. `Case` refuses any NaN that is left."""
+    with warnings.catch_warnings(), np.errstate(divide="ignore", invalid="ignore"):
+        warnings.filterwarnings("ignore", "Requested GPU device is not available")
+        yield
+
+
+@contextmanager
+def _progress_bar(beam_count: int, progress: bool | None) -> Iterator[Callable[[Any], None]]:
+    layout = "computing the dose: {percentage:3.0f}% |{bar:20}| {elapsed}, {remaining} left"
+    hidden = None if progress is None else not progress
+    with tqdm(total=beam_count, leave=False, bar_format=layout, disable=hidden) as bar:
+
+        def advance(report: Any) -> None:
+            if isinstance(report, ProgressReport) and len(report.levels) == 2:
+                beams, rays = report.levels
+                bar.update(min(beams.current + (rays.fraction or 0), beam_count) - bar.n)
+
+        yield advance

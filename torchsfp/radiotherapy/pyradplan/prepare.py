@@ -62,7 +62,9 @@ def prepare_case(
     anatomy, notes = read_patient(Path(folder), Path(structure_set) if structure_set else None)
     targets = [target] if isinstance(target, str) else list(target)
     if not targets:
-        raise ValueError(f"name a target with --target; there are {', '.join(anatomy.runs)}")
+        raise ValueError(
+            f"name a target with --target; the structures are {', '.join(anatomy.runs)}"
+        )
     for voxel, beamlet in _RESOLUTIONS:
         voxel, beamlet = float(voxel_mm or voxel), float(beamlet_mm or beamlet)
         grid = _dose_grid(anatomy.grid, voxel)

@@ -20,7 +20,10 @@ def other_verdicts(comparison: Comparison) -> dict[str, list[str]]:
     reference = comparison.reference.verdicts if comparison.reference else ()
     return {
         heading: [_cell(verdict) for verdict in verdicts]
-        for heading, verdicts in (("On the CT's grid", comparison.on_ct), ("Reference plan", reference))
+        for heading, verdicts in (
+            ("On the CT's grid", comparison.on_ct),
+            ("Reference plan", reference),
+        )
         if verdicts
     }
 

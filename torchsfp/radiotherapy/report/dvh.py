@@ -38,7 +38,7 @@ def dvh_figure(outcome: Outcome, reference: Outcome | None = None) -> Figure:
             axes.plot(*_curve(doses, limits), color=region.color, linestyle=dashes, **_OTHER)
             highest = max(highest, doses[-1])
         key = Line2D([], [], color=GREY, linestyle="--" if is_solid else "-", **_OTHER)
-        entries.append((key, "reference" if reference else "before sparing"))
+        entries.append((key, "reference plan" if reference else "before sparing"))
 
     for criterion, verdict in zip(outcome.criteria, outcome.goals, strict=True):
         place = criterion.dose, criterion.volume_percent or 0.0

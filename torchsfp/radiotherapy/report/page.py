@@ -12,7 +12,6 @@ from matplotlib.figure import Figure
 
 from torchsfp.basics.files import replaced_atomically
 from torchsfp.radiotherapy.goals.goal import Goal
-from torchsfp.radiotherapy.goals.metrics import spaced
 from torchsfp.radiotherapy.outcome.comparison import Comparison
 from torchsfp.radiotherapy.outcome.gains import sparing_gains
 from torchsfp.radiotherapy.outcome.outcome import Outcome
@@ -159,10 +158,9 @@ def _conflicts(outcome: Outcome) -> str:
 def _objectives(comparison: Comparison) -> str:
     plans = {"Value": comparison.outcome}
     plans |= {"Reference plan": comparison.reference} if comparison.reference else {}
-    units = {cost.text: spaced(cost.unit) for cost in comparison.outcome.costs}
     rows = [
-        ("", [text, *(f"{plan.objectives[text]:.2f}{unit}" for plan in plans.values())])
-        for text, unit in units.items()
+        ("", [text, *(plan.shown_objectives[text] for plan in plans.values())])
+        for text in comparison.outcome.objectives
     ]
     return table({"Objective": ""} | dict.fromkeys(plans, "number"), rows) if rows else ""
 

@@ -19,7 +19,7 @@ _SAME_PLACE_MM = 0.11  # some scanners round positions to a tenth
 
 def read_ct(paths: list[Path]) -> tuple[Grid, np.ndarray]:
     """The grid, and the Hounsfield units on it."""
-    slices, corners, layouts = [], [], set()
+    slices, corners, layouts, frames = [], [], set(), set()
     for path in paths:
         with opened(path) as dataset:
             directions = axial_directions(dataset).ravel()
@@ -29,9 +29,12 @@ def read_ct(paths: list[Path]) -> tuple[Grid, np.ndarray]:
                 raise ValueError("a CT file must hold one grey slice; export a file for each")
             check_size(stored.size * len(paths), MAX_VOXELS, "voxels")
             layouts.add((*stored.shape, *numbers(dataset, "PixelSpacing", 2).round(4), *directions))
+            frames.add(str(dataset.get("FrameOfReferenceUID")))
             slope, intercept = (numbers(dataset, f"Rescale{k}", 1) for k in ("Slope", "Intercept"))
             # Scanners pad the corners with values far below air.
             slices.append(np.rint(stored * slope + intercept).clip(-1024, 32767).astype(np.int16))
+    if len(frames) > 1:
+        raise ValueError("the CT slices differ in their frame of reference")
     if len(layouts) > 1:
         raise ValueError("the CT slices differ in size, pixel spacing or orientation")
     places = np.array(corners)

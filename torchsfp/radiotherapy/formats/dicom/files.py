@@ -41,11 +41,15 @@ def opened(path: Path, *, pixels: bool = True) -> Iterator[pydicom.Dataset]:
             raise EOFError(error) from error
 
 
+def has_value(dataset: pydicom.Dataset, keyword: str) -> bool:
+    """Without parsing the value, which is slow for a contour."""
+    return keyword in dataset and dataset.get_item(keyword).value not in (None, "", b"")
+
+
 def required(dataset: pydicom.Dataset, keyword: str) -> Any:
-    value = dataset.get(keyword)
-    if value is None or value == "":
+    if not has_value(dataset, keyword):
         raise ValueError(f"it has no {keyword}")
-    return value
+    return dataset.get(keyword)
 
 
 def numbers(dataset: pydicom.Dataset, keyword: str, count: int | None = None) -> np.ndarray:

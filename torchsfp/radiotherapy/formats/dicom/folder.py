@@ -41,18 +41,24 @@ def select(folder: Path, structure_set: Path | None) -> Selection:
             raise ValueError("it is no RTSTRUCT")
         rois, drawn_on = read_rois(dataset), referenced_series(dataset)
         source = {"ReferencedSOPInstanceUID": str(required(dataset, "SOPInstanceUID"))}
-    fitting = [uid for uid in series if uid in drawn_on] or list(series)
+    sources = {uid: _study(slices[0]) for uid, slices in series.items()}
+    frames = {roi.frame for roi in rois}
+    fitting = (
+        [uid for uid in series if uid in drawn_on]
+        or [uid for uid in series if sources[uid]["FrameOfReferenceUID"] in frames]
+        or list(series)
+    )
     if len(fitting) > 1:
         counts = " and ".join(str(len(series[uid])) for uid in fitting)
         raise ValueError(
             f"{folder} holds {len(fitting)} CT series, of {counts} slices, and the structure set "
             "does not single one out; keep only the planning CT in the folder"
         )
-    slices = series[fitting[0]]
-    with opened(slices[0], pixels=False) as dataset:
-        frame = required(dataset, "FrameOfReferenceUID")
-        required(dataset, "StudyInstanceUID")
-        source |= {k: str(dataset.get(k) or "") for k in (*STUDY_KEYWORDS, "PatientPosition")}
+    slices, source = series[fitting[0]], source | sources[fitting[0]]
+    for keyword in ("FrameOfReferenceUID", "StudyInstanceUID"):
+        if not source[keyword]:
+            raise ValueError(f"{slices[0]}: it has no {keyword}")
+    frame = source["FrameOfReferenceUID"]
     for roi in rois:
         if roi.contours and roi.frame != frame:
             raise ValueError(
@@ -61,12 +67,17 @@ def select(folder: Path, structure_set: Path | None) -> Selection:
             )
     notes = []
     if len(series) > 1:
-        notes.append(f"Of {len(series)} CT series, the one that the structure set names is used.")
-    elif drawn_on and fitting[0] not in drawn_on:
+        notes.append(f"Of {len(series)} CT series, the structure set's own is used.")
+    if drawn_on and fitting[0] not in drawn_on:
         notes.append(
             "The structures were drawn on another series than this CT, in its frame of reference."
         )
     return Selection(slices, rois, source, notes)
+
+
+def _study(path: Path) -> dict[str, str]:
+    with opened(path, pixels=False) as dataset:
+        return {key: str(dataset.get(key) or "") for key in (*STUDY_KEYWORDS, "PatientPosition")}
 
 
 def _contents(folder: Path) -> tuple[dict[str, list[Path]], list[Path]]:

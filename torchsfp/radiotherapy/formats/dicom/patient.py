@@ -23,11 +23,11 @@ def read_patient(folder: Path, structure_set: Path | None = None) -> tuple[Anato
     found = select(folder, structure_set)
     grid, hounsfield = read_ct(found.slices)
     rois = [roi for roi in found.rois if roi.kind != "SUPPORT"]
-    _check_covered(rois, grid)
+    bodies = [roi for roi in rois if roi.contours and _is_body(roi)]
+    cut_off = [roi for roi in rois if len(_heights_beyond(roi, grid))]
+    _check_covered(bodies or rois, grid)
     notes, runs = list(found.notes), {}
-    if any(
-        roi.contours and (roi.kind == "EXTERNAL" or fold(roi.name) in _BODY_NAMES) for roi in rois
-    ):
+    if bodies:
         box = _box(rois, grid)
         grid, hounsfield = grid.cropped(box), hounsfield[box]
     else:
@@ -40,6 +40,7 @@ def read_patient(folder: Path, structure_set: Path | None = None) -> tuple[Anato
     runs |= {roi.name: each for roi in rois if len(each := filled(roi.contours, grid))}
     remarks = {
         "Left out, as they enclose no voxel of the CT": [r for r in rois if r.name not in runs],
+        "Cut off where the CT ends": [roi for roi in cut_off if roi.name in runs],
         "Left out, as the couch is not modelled": [r for r in found.rois if r not in rois],
         "Given the CT's density, not the one assigned to them": [
             roi
@@ -51,12 +52,20 @@ def read_patient(folder: Path, structure_set: Path | None = None) -> tuple[Anato
     return Anatomy(grid, np.ascontiguousarray(hounsfield), runs, found.source), notes
 
 
+def _is_body(roi: Roi) -> bool:
+    return roi.kind == "EXTERNAL" or fold(roi.name) in _BODY_NAMES
+
+
+def _heights_beyond(roi: Roi, grid: Grid) -> np.ndarray:
+    heights = np.array([contour[0, 0] for contour in roi.contours])
+    return heights[~within(grid.axes[0], heights)]
+
+
 def _check_covered(rois: list[Roi], grid: Grid) -> None:
     """Slices that are missing at an end leave no gap to find."""
     slices = grid.axes[0]
     for roi in rois:
-        heights = np.array([contour[0, 0] for contour in roi.contours])
-        if len(beyond := heights[~within(slices, heights)]):
+        if len(beyond := _heights_beyond(roi, grid)):
             raise ValueError(
                 f"CT slices are missing: {roi.name!r} has a contour at z = {beyond[0]:g} mm, "
                 f"and the slices run from {slices[0]:g} to {slices[-1]:g} mm"

@@ -7,7 +7,7 @@ from pydicom import Dataset
 
 from torchsfp.radiotherapy.case.regions import distinct_names
 from torchsfp.radiotherapy.formats.dicom.contours import SAME_PLANE_MM
-from torchsfp.radiotherapy.formats.dicom.files import numbers, required
+from torchsfp.radiotherapy.formats.dicom.files import has_value, numbers, required
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +37,7 @@ def read_rois(dataset: Dataset) -> list[Roi]:
             for shape in shapes
             for contour in shape.get("ContourSequence") or []
             if str(contour.get("ContourGeometricType")).startswith("CLOSED")
+            and has_value(contour, "ContourData")
         ]
         kind = next((str(fact.get("RTROIInterpretedType") or "") for fact in facts), "")
         overrides = any(fact.get("ROIPhysicalPropertiesSequence") for fact in facts)

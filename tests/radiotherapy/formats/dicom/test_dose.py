@@ -1,0 +1,116 @@
+import numpy as np
+import pydicom
+import pytest
+
+from tests.radiotherapy.dicom_files import (
+    FRAME,
+    STUDY,
+    Z,
+    independent_dvh,
+    ramp_case,
+    write_dose,
+)
+from torchsfp.radiotherapy import Case, load_dose
+from torchsfp.radiotherapy.formats.dicom.dose import write_rtdose
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("patient")
+
+
+@pytest.fixture(scope="module")
+def case(folder):
+    return ramp_case(folder)
+
+
+@pytest.fixture
+def dose(case):
+    return case.matrix @ [1.0]
+
+
+@pytest.fixture
+def written(case, dose, tmp_path):
+    write_rtdose(dose, case, tmp_path / "dose.dcm", tmp_path / "plan.dcm")
+    return tmp_path / "dose.dcm"
+
+
+def test_a_dose_is_tied_to_its_study(written, folder, monkeypatch):
+    monkeypatch.setattr(pydicom.config.settings, "reading_validation_mode", pydicom.config.RAISE)
+    image, plan = pydicom.dcmread(written), pydicom.dcmread(written.with_name("plan.dcm"))
+    for each in (image, plan):
+        assert list(each.iterall())  # which checks each value
+        assert (each.StudyInstanceUID, each.FrameOfReferenceUID) == (STUDY, FRAME)
+        assert (each.PatientID, each.PatientName) == ("P17", "")
+    assert image.ReferencedRTPlanSequence[0].ReferencedSOPInstanceUID == plan.SOPInstanceUID
+    structure_set = pydicom.dcmread(folder / "rs.dcm").SOPInstanceUID
+    assert plan.ReferencedStructureSetSequence[0].ReferencedSOPInstanceUID == structure_set
+
+
+@pytest.mark.parametrize("name", ["PTV", "Ring", "Skin"])
+def test_dicompyler_reads_the_same_dvh(name, written, folder, case, dose):
+    dvh, doses = independent_dvh(folder / "rs.dcm", written, name), dose[case.structures[name]]
+    levels = np.arange(0.025, 60, 0.05)  # between the ramp's own doses
+    volumes = [dvh.volume_constraint(level, "Gy").value for level in levels]
+    assert volumes == pytest.approx((doses >= levels[:, None]).sum(1) * case.voxel_volume_cc)
+
+
+def test_a_dose_comes_back_as_it_went(written, case, dose):
+    assert load_dose(written, case) == pytest.approx(dose, abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [
+        {},
+        {"orientation": (-1, 0, 0, 0, 1, 0), "heights": Z[::-1]},
+        {"orientation": (0, -1, 0, 1, 0, 0)},
+        {"heights": np.array([-22, -3, 0, 11.5, 40])},
+        {"GridFrameOffsetVector": Z.tolist()},
+    ],
+)
+def test_another_systems_dose_is_placed_rightly(layout, case, dose, tmp_path):
+    assert load_dose(write_dose(tmp_path / "d", **layout), case) == pytest.approx(dose, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"heights": Z[2:]}, "does not cover all of Skin;"),
+        ({"DoseSummationType": "BEAM"}, "a BEAM's"),
+        ({"DoseType": "EFFECTIVE"}, "holds effective dose"),
+    ],
+)
+def test_a_doubtful_dose_is_warned_of(changes, message, case, tmp_path):
+    with pytest.warns(UserWarning, match=message):
+        load_dose(write_dose(tmp_path / "d", **changes), case)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"FrameOfReferenceUID": "1.8"}, "frame of reference"),
+        ({"DoseUnits": "RELATIVE"}, "not in Gy"),
+        ({"Modality": "CT"}, "no RTDOSE"),
+        ({"GridFrameOffsetVector": [0, 1]}, "GridFrameOffsetVector"),
+        ({"PixelData": None}, "no PixelData"),
+    ],
+)
+def test_an_unfit_dose_is_refused(changes, cause, case, tmp_path):
+    with pytest.raises(ValueError, match=cause):
+        load_dose(write_dose(tmp_path / "d", **changes), case)
+
+
+def test_any_case_takes_an_array_and_only_a_placed_one_an_rtdose(tmp_path):
+    case, path = Case(np.eye(4), {}, grid_shape=(1, 2, 2)), tmp_path / "dose.npy"
+    for values in ([1, 2, 3, 4], np.asfortranarray([[[1.0, 2], [3, 4]]])):
+        np.save(path, values)
+        assert load_dose(path, case).tolist() == [1, 2, 3, 4]
+    for values, cause in [([1], "shape"), ([1, -1, 0, 0], "negative"), ([np.nan] * 4, "NaN")]:
+        np.save(path, values)
+        with pytest.raises(ValueError, match=cause):
+            load_dose(path, case)
+    with pytest.raises(ValueError, match="where its grid lies"):
+        load_dose(write_dose(tmp_path / "d"), case)
