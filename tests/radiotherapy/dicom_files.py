@@ -97,6 +97,7 @@ def write_structures(path, boxes=BOXES, kinds=KINDS, frame=FRAME, series=SERIES,
         return [
             item(
                 ContourGeometricType="CLOSED_PLANAR",
+                NumberOfContourPoints=4,
                 ContourData=[x0, y0, z, x1, y0, z, x1, y1, z, x0, y1, z],
             )
             for (z0, z1), (y0, y1), (x0, x1) in boxes[name]

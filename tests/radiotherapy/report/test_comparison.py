@@ -45,7 +45,7 @@ def test_goals_are_judged_on_the_cts_grid_too(case, capsys):
     assert found["reference"] is None
     for text in (capsys.readouterr().out, text_of("run/report.html")):
         assert "1 verdict differs" in text
-        assert "is met (52.00 Gy) on the dose grid, but not met (52.60 Gy) on the CT" in text
+        assert "is met (51.90 Gy) on the dose grid, but not met (52.60 Gy) on the CT" in text
 
 
 def test_a_goal_that_the_ct_cannot_judge_is_counted(case):
@@ -59,9 +59,9 @@ def test_a_reference_joins_the_tables(case, capsys):
     main([*EVALUATE, "--reference", "other.dcm"])
     found = json.loads(Path("run/comparison.json").read_text())["reference"]
     assert [goal["met"] for goal in found] == [True] * 3
-    assert "26.00 Gy, met" in capsys.readouterr().out
+    assert "25.95 Gy, met" in capsys.readouterr().out
     page, doses = text_of("run/report.html"), (case.matrix @ [0.5])[case.structures["Ring"]]
-    assert "26.00 Gy, met" in page
+    assert "25.95 Gy, met" in page
     assert f"reference plan {doses.min():.2f} Gy {doses.mean():.2f} Gy" in page
 
 
