@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tests.test_docs import blocks
-from torchsfp.radiotherapy import load_case, save_case
+from torchsfp.radiotherapy import from_pyradplan, load_case, save_case
 from torchsfp.radiotherapy.outcome.comparison import Comparison
 
 
@@ -37,3 +37,17 @@ def test_the_manuals_code():
         optimise(gaols="")
     with pytest.raises(ValueError, match=r"needs pln.prop_opt\['goals'\]"):
         optimise()
+
+
+@pytest.mark.parametrize("particle", ["photons", "protons"])
+def test_a_workspace_is_the_same_case_through_pyradplan(particle, real_files):
+    import pyRadPlan
+
+    path = real_files / "matrad" / f"{particle}_testData.mat"
+    objects, direct = pyRadPlan.load_data(path), load_case(path)
+    case = from_pyradplan(*(objects[name] for name in ("ct", "cst", "stf", "dij")))
+    assert (case.grid_shape, case.voxel_size_mm) == (direct.grid_shape, direct.voxel_size_mm)
+    for name, voxels in direct.structures.items():
+        assert case.structures[name].tolist() == voxels.tolist()
+    assert abs(direct.fractions * case.matrix - direct.matrix).max() < 1e-6 * direct.matrix.max()
+    assert case.beamlet_position_mm == pytest.approx(direct.beamlet_position_mm)

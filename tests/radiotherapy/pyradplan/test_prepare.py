@@ -36,7 +36,8 @@ def test_protons_come_from_the_gantry_and_stop_in_the_target(position, orientati
         dose, towards = case.matrix @ (case.beam == beam), offsets(case) @ source
         assert dose[case.structures["PTV"]].min() > 0.3 * dose.max()
         assert dose[towards > 25].max() > 0.3 * dose.max()
-        assert dose[towards < -30].max() < 0.05 * dose.max()
+        aside = np.linalg.norm(np.cross(offsets(case), source), axis=1)
+        assert dose[(towards < -30) & (aside < 15)].max() < 0.01 * dose.max()
 
 
 def test_photons_are_aimed_at_the_target_and_fade_with_depth(capsys):
@@ -44,6 +45,7 @@ def test_photons_are_aimed_at_the_target_and_fade_with_depth(capsys):
     case = prepare_case("dicom", ["PTV"], beams=1, progress=True, **COARSE)
     assert "computing the dose" in capsys.readouterr().err
     dose, (z, y, x) = case.matrix @ np.ones(case.shape[1]), offsets(case).T
+    assert np.isin(case.voxels, case.structures["Skin"]).all()
     field = dose > 0.5 * dose.max()
     assert [z[field].mean(), x[field].mean()] == pytest.approx([0, 0], abs=3)
     on_axis = (abs(z) < 5) & (abs(x) < 5)

@@ -48,6 +48,14 @@ def test_goals_are_judged_on_the_cts_grid_too(case, capsys):
         assert "is met (51.90 Gy) on the dose grid, but not met (52.60 Gy) on the CT" in text
 
 
+def test_the_air_does_not_make_the_skin_cold(case):
+    in_skin = np.isin(np.arange(case.shape[0]), case.structures["Skin"])
+    where = {name: getattr(case, name) for name in ("grid_shape", "voxel_size_mm", "origin_mm")}
+    even = Case(2.0 * in_skin[:, None], case.structures, anatomy=case.anatomy, **where)
+    (verdict,) = Comparison(evaluate(even, "Skin: Min >= 1 Gy", [1])).on_ct
+    assert verdict.value == pytest.approx(2)
+
+
 def test_a_goal_that_the_ct_cannot_judge_is_counted(case):
     case.structures["Mine"] = case.structures["PTV"]
     comparison = Comparison(evaluate(case, "Mine: Max <= 60 Gy", [1]))

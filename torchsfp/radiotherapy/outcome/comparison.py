@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from torchsfp.radiotherapy.case.case import Case
-from torchsfp.radiotherapy.case.grid import interpolated
+from torchsfp.radiotherapy.case.grid import Grid, interpolated
 from torchsfp.radiotherapy.goals.checks import Check, criterion_or_check
 from torchsfp.radiotherapy.goals.errors import GoalError
 from torchsfp.radiotherapy.goals.goal import Goal, Verdict
@@ -53,7 +53,7 @@ class Comparison:
         no_matrix = scipy.sparse.coo_array((fine.size, 1))
         case = Case(no_matrix, {}, grid_shape=fine.shape, voxel_size_mm=fine.voxel_size_mm)
         case.structures = {name: anatomy.voxels(name) for name in anatomy.runs}  # sorted already
-        dose = interpolated(self.outcome.dose.reshape(grid.shape), grid.axes, fine.axes).ravel()
+        dose = _dose_on(self.outcome, grid, fine)
         return tuple(_judged(goal, case, dose) for goal in self.goals)
 
     @property
@@ -64,6 +64,18 @@ class Comparison:
             for own, fine in zip(self.outcome.verdicts, self.on_ct, strict=False)
             if fine and (own.met, own.within_variation) != (fine.met, fine.within_variation)
         ]
+
+
+def _dose_on(outcome: Outcome, grid: Grid, fine: Grid) -> np.ndarray:
+    """From the voxels that have a dose computed, or the air's zeros would make the skin cold."""
+    known = np.zeros(grid.size)
+    for voxels in (outcome.voxels, *outcome.case.structures.values()):
+        known[voxels] = 1
+    dose, share = (
+        interpolated(values.reshape(grid.shape), grid.axes, fine.axes).ravel()
+        for values in (outcome.dose, known)
+    )
+    return np.divide(dose, share, out=dose, where=share > 0)
 
 
 def _judged(goal: Goal, case: Case, dose: np.ndarray) -> Verdict | None:

@@ -13,6 +13,7 @@ from pyRadPlan.cst import StructureSet, create_voi
 from pyRadPlan.ct import create_ct
 from pyRadPlan.dose.engines import get_engine
 from pyRadPlan.stf.generators import get_generator
+from scipy.ndimage import maximum_filter
 from tqdm import tqdm
 
 from torchsfp.radiotherapy.case.grid import Grid
@@ -41,9 +42,11 @@ def influence(
         return result
 
     ct = create_ct(cube_hu=image(hounsfield, np.float32))
+    # The engine takes all else for air, and would lose the skin in voxels that are partly tissue.
+    traced = maximum_filter(patient, 3)
     vois = [
         create_voi(name=kind, voi_type=kind, ct_image=ct, mask=image(mask, np.uint8))
-        for kind, mask in (("TARGET", target), ("OAR", patient))
+        for kind, mask in (("TARGET", target), ("OAR", traced))
     ]
     cst = StructureSet(vois=vois, ct_image=ct)
     setup = pyRadPlan.IonPlan(radiation_mode="protons") if protons else pyRadPlan.PhotonPlan()
@@ -59,7 +62,10 @@ def influence(
         engine.add_report_observer(advance)
         stf = pyRadPlan.validate_stf(generator.generate(ct, cst))
         dij = engine.calc_dose_influence(ct, cst, stf)
-    return dij.physical_dose.flat[0], beamlets(stf, dij)
+    matrix = dij.physical_dose.flat[0].tocsc()
+    matrix.data *= patient.ravel()[matrix.indices]  # no goal would hold the dose down in that air
+    matrix.eliminate_zeros()
+    return matrix, beamlets(stf, dij)
 
 
 @contextmanager

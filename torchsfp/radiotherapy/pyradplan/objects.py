@@ -1,5 +1,6 @@
 """A `Case` from pyRadPlan's objects."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,8 +24,14 @@ def from_pyradplan(ct: Any, cst: Any, stf: Any, dij: Any) -> Case:
     ct, cst = pyRadPlan.validate_ct(ct), pyRadPlan.validate_cst(cst)
     stf, dij = pyRadPlan.validate_stf(stf), validate_dij(dij)
     fine, coarse = _grid(ct.grid), _grid(dij.dose_grid)
-    if not np.allclose(ct.grid.direction[:3, :3], dij.dose_grid.direction[:3, :3]):
+    axes = ct.grid.direction[:3, :3]
+    if not np.allclose(axes, dij.dose_grid.direction[:3, :3]):
         raise ValueError("the dose grid's axes are not parallel to the CT's")
+    if (own := _grid(dij.ct_grid)).shape != fine.shape:
+        raise ValueError(f"dij was computed on a CT of {own.shape} voxels, not {fine.shape}")
+    # A dij from matRad has lost its origin, and only its two grids agree with each other.
+    origin = np.add(coarse.origin_mm, np.subtract(fine.origin_mm, own.origin_mm))
+    coarse = replace(coarse, origin_mm=tuple(origin.tolist()))
     names = distinct_names([voi.name for voi in cst.vois])
     masks = (_nominal(voi.mask) for voi in cst.vois)
     hounsfield = np.rint(_nominal(ct.cube_hu)).clip(-1024, 32767).astype(np.int16)
@@ -36,15 +43,18 @@ def from_pyradplan(ct: Any, cst: Any, stf: Any, dij: Any) -> Case:
         notes.append("Of the scenarios in dij, only the first is used.")
     if dij.alpha_dose is not None:
         notes.append("The variable RBE in dij is NOT applied: all doses here are physical dose.")
+    place: dict[str, Any] = {"origin_mm": coarse.origin_mm, "anatomy": anatomy}
+    if not np.allclose(axes, np.eye(3), atol=1e-4):
+        place = {}
+        notes.append("The CT's axes are not the patient's, so the case does not keep the CT.")
     return Case(
         dij.physical_dose.flat[0],
         structures,
         grid_shape=coarse.shape,
         voxel_size_mm=coarse.voxel_size_mm,
-        origin_mm=coarse.origin_mm,
         dose_label="physical dose",
         notes=notes,
-        anatomy=anatomy,
+        **place,
         **beamlets(stf, dij),
     )
 

@@ -144,13 +144,10 @@ def _target_mask(targets: list[str], structures: dict[str, np.ndarray], grid: Gr
 
 
 def _patient_mask(structures: dict[str, np.ndarray], grid: Grid) -> np.ndarray:
-    """One voxel wider than the structures, or interpolation would make the skin cold."""
-    from scipy.ndimage import maximum_filter
-
     mask = np.zeros(grid.shape, bool)
     for voxels in structures.values():
         mask.flat[voxels] = True
-    return maximum_filter(mask, 3)
+    return mask
 
 
 def _density(anatomy: Anatomy, grid: Grid) -> np.ndarray:
@@ -159,7 +156,12 @@ def _density(anatomy: Anatomy, grid: Grid) -> np.ndarray:
     for name in anatomy.runs:
         voxels = anatomy.voxels(name)
         hounsfield.flat[voxels] = anatomy.hounsfield.flat[voxels]
-    return averaged(hounsfield, anatomy.grid, grid, AIR_HU)
+    # The patient goes on where the CT ends, so a voxel across that end is not partly air.
+    ct = anatomy.grid
+    more = math.ceil(2 * grid.voxel_size_mm[0] / ct.voxel_size_mm[0])
+    hounsfield = np.pad(hounsfield, [(more, more), (0, 0), (0, 0)], "edge")
+    origin = (ct.origin_mm[0] - more * ct.voxel_size_mm[0], *ct.origin_mm[1:])
+    return averaged(hounsfield, Grid(hounsfield.shape, origin, ct.voxel_size_mm), grid, AIR_HU)
 
 
 def _entries_a_beam(

@@ -15,7 +15,9 @@ _INDICES = (
 
 def targets_table(quality: Quality, reference: Quality | None = None) -> str:
     headings = ["Target", "Reference", "Coverage", "D98%", "D50%", "D2%", "CI", "HI", "GI"]
-    numbers = _numbers(headings, _target_rows(quality), reference and _target_rows(reference))
+    numbers = _numbers(
+        headings, _target_rows(quality), _target_rows(reference) if reference else []
+    )
     return numbers and numbers + element("p", _INDICES, "aside")
 
 
@@ -41,7 +43,9 @@ def modulation_line(quality: Quality) -> str:
 
 def structures_table(quality: Quality, reference: Quality | None = None) -> str:
     headings = ["Structure", "Volume", "Minimum", "Mean", "Maximum"]
-    return _numbers(headings, _structure_rows(quality), reference and _structure_rows(reference))
+    return _numbers(
+        headings, _structure_rows(quality), _structure_rows(reference) if reference else []
+    )
 
 
 def _structure_rows(quality: Quality) -> list[list[str]]:
