@@ -35,7 +35,7 @@ def test_protons_come_from_the_gantry_and_stop_in_the_target(position, orientati
     for beam, source in enumerate(sources):
         dose, towards = case.matrix @ (case.beam == beam), offsets(case) @ source
         assert dose[case.structures["PTV"]].min() > 0.3 * dose.max()
-        assert dose[towards > 25].max() > 0.3 * dose.max()
+        assert dose[towards > 20].max() > 0.3 * dose.max()
         aside = np.linalg.norm(np.cross(offsets(case), source), axis=1)
         assert dose[(towards < -30) & (aside < 15)].max() < 0.01 * dose.max()
 

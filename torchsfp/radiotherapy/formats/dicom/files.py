@@ -33,8 +33,10 @@ def opened(path: Path, *, pixels: bool = True) -> Iterator[pydicom.Dataset]:
             dataset = pydicom.dcmread(path, force=True, stop_before_pixels=not pixels)
             dataset.file_meta.setdefault("TransferSyntaxUID", ImplicitVRLittleEndian)
             for raw in dataset.elements():
-                is_sized = isinstance(raw, RawDataElement) and raw.length != _UNDEFINED_LENGTH
-                if is_sized and len(raw.value or b"") < raw.length:  # type: ignore[attr-defined]
+                if (
+                    isinstance(raw, RawDataElement)
+                    and len(raw.value or b"") < raw.length < _UNDEFINED_LENGTH
+                ):
                     raise EOFError(f"the element {raw.tag} ends early")
             yield dataset
         except BytesLengthException as error:
