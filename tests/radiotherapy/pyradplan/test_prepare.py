@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.radiotherapy.dicom_files import independent_dvh, write_patient
+from tests.radiotherapy.dicom_files import BOXES, independent_dvh, write_patient, write_structures
 from tests.test_docs import blocks
 from torchsfp.cli import main
 from torchsfp.radiotherapy import load_case, load_dose, prepare_case
@@ -60,6 +60,20 @@ def test_photons_are_aimed_at_the_target_and_fade_with_depth(capsys):
 def test_a_bad_target_is_named(target, cause):
     with pytest.raises(ValueError, match=cause):
         prepare_case(write_patient(Path("dicom")), target)
+
+
+def test_a_target_may_reach_the_edge_of_the_ct():
+    case = prepare_case(write_patient(Path("dicom")), "Skin", beams=[30], voxel_mm=8, beamlet_mm=20)
+    dose = case.matrix @ np.ones(case.shape[1])
+    assert case.voxels.tolist() == case.structures["Skin"].tolist()
+    assert dose[case.voxels].min() > 0.3 * dose.max()
+
+
+def test_protons_cannot_stop_in_air():
+    write_patient(Path("dicom"))
+    write_structures(Path("dicom/rs.dcm"), BOXES | {"Air": [((0, 10), (-149, -145), (60.2, 72))]})
+    with pytest.raises(ValueError, match="beam 1 has no energy"):
+        prepare_case("dicom", "Air", beams=[180, 0], protons=True, voxel_mm=5, beamlet_mm=5)
 
 
 def test_the_manuals_two_commands(real_dicom, capsys):

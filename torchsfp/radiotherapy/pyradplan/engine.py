@@ -14,8 +14,10 @@ from pyRadPlan.ct import create_ct
 from pyRadPlan.dose.engines import get_engine
 from pyRadPlan.stf.generators import get_generator
 from scipy.ndimage import maximum_filter
+from scipy.sparse import csc_array
 from tqdm import tqdm
 
+from torchsfp.radiotherapy.case.anatomy import AIR_HU
 from torchsfp.radiotherapy.case.grid import Grid
 from torchsfp.radiotherapy.pyradplan.objects import beamlets
 
@@ -34,14 +36,18 @@ def influence(
     progress: bool | None,
 ) -> tuple[Any, dict[str, Any]]:
     """The physical dose in the mask `patient` of beamlets aimed at `target`, and their layout."""
+    border = _border(target, grid, beamlet_mm)
+    rows = np.pad(np.arange(grid.size, dtype=np.int32).reshape(grid.shape), border)
+    origin = np.subtract(grid.origin_mm, border[:, 0] * grid.voxel_size_mm)
+    patient, target = np.pad(patient, border), np.pad(target, border)
 
     def image(cube: np.ndarray, dtype: type) -> Any:
         result = SimpleITK.GetImageFromArray(cube.astype(dtype))
         result.SetSpacing(grid.voxel_size_mm[::-1])
-        result.SetOrigin(grid.origin_mm[::-1])
+        result.SetOrigin(origin[::-1].tolist())
         return result
 
-    ct = create_ct(cube_hu=image(hounsfield, np.float32))
+    ct = create_ct(cube_hu=image(np.pad(hounsfield, border, constant_values=AIR_HU), np.float32))
     # The engine takes all else for air, and would lose the skin in voxels that are partly tissue.
     traced = maximum_filter(patient, 3)
     vois = [
@@ -61,11 +67,26 @@ def influence(
         generator.console_progress = engine.console_progress = False
         engine.add_report_observer(advance)
         stf = pyRadPlan.validate_stf(generator.generate(ct, cst))
+        for label, beam in enumerate(stf.beams):
+            if not any(ray.beamlets for ray in beam.rays):
+                raise ValueError(
+                    f"beam {label} has no energy that stops in the target: from there it is too "
+                    "shallow or too deep, or it lies in air"
+                )
         dij = engine.calc_dose_influence(ct, cst, stf)
     matrix = dij.physical_dose.flat[0].tocsc()
     matrix.data *= patient.ravel()[matrix.indices]  # no goal would hold the dose down in that air
     matrix.eliminate_zeros()
-    return matrix, beamlets(stf, dij)
+    parts = matrix.data, rows.ravel()[matrix.indices], matrix.indptr
+    return csc_array(parts, shape=(grid.size, matrix.shape[1])), beamlets(stf, dij)
+
+
+def _border(target: np.ndarray, grid: Grid, beamlet_mm: float) -> np.ndarray:
+    """The voxels of air to add at each end of each axis: a ray that misses the grid is fatal."""
+    places = np.argwhere(target)
+    room = np.c_[places.min(0), np.subtract(grid.shape, 1) - places.max(0)]
+    reach = np.ceil(2 * beamlet_mm / np.array(grid.voxel_size_mm)).astype(int) + 2
+    return np.maximum(reach[:, None] - room, 0)
 
 
 @contextmanager
