@@ -34,7 +34,8 @@ EXPLANATIONS = {
 class Result:
     """For a batch, `status` is a list and the numbers are tensors, with one entry for each item."""
 
-    x: Tensor = field(repr=False)
+    x: Any = field(repr=False)
+    """In the form of the start; for a module, a state dict."""
     status: Any
     proximity: Any
     violation: Any

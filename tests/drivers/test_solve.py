@@ -126,7 +126,7 @@ def test_a_failed_write_does_not_cost_the_solution(option, tmp_path):
         ({"map": np.ones((3, 1))}, [1.0], {}, "'fit': .* the vector has 3 entries"),
         ({"map": lambda x: x.detach()}, [1.0, 1.0], {}, "'fit': autograd does not see"),
         ({"map": lambda x: x.log()}, [-1.0, 1.0], {}, "'fit': the map gives NaN"),
-        ({"map": lambda x: x[None]}, [1.0, 1.0], {}, "'fit': .* flatten"),
+        ({"map": lambda x: x.expand(3, 3)}, [1.0], {}, "'fit': .* does not broadcast"),
         ({"weight": 0}, [1.0, 1.0], {}, "'fit': weight"),
         ({}, [np.nan, 1.0], {}, "x0 .*NaN"),
         ({}, 1.0, {}, "x0 must be a vector"),

@@ -55,6 +55,15 @@ def as_real(value: Any, what: str, *, infinite: bool = False) -> Tensor:
     return tensor
 
 
+def as_finite(value: Any, what: str, *, infinite: bool = False) -> Tensor:
+    """The same, but it may be complex."""
+    tensor = as_tensor(value, what)
+    if not tensor.is_complex():
+        return as_real(tensor, what, infinite=infinite)
+    as_real(torch.view_as_real(tensor.resolve_conj()), what, infinite=infinite)
+    return tensor
+
+
 def as_indices(value: Any, what: str) -> Tensor:
     """A list, range, array or boolean mask as a vector of positions."""
     tensor = as_tensor(value, what)

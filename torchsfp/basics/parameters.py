@@ -16,20 +16,23 @@ class Parameterized(nn.Module):
         super().__init__()
         self._ranks: dict[str, int] = {}
 
-    def hold_tensor(self, name: str, value: Any, rank: int, *, infinite: bool = False) -> None:
+    def hold_tensor(self, name: str, value: Any, rank: int) -> None:
         """Register `value`, which may have one axis more than `rank`: the batch."""
-        if value is None:
-            self.register_buffer(name, None)
-            return
         what = f"{type(self).__name__}: {name}"
-        tensor = as_real(value, what, infinite=infinite)
+        tensor = as_real(value, what)
         if tensor.ndim > rank + 1:
             raise ValueError(f"{what} has too many axes: shape {tuple(tensor.shape)}")
+        self.hold_checked(name, tensor, rank)
+
+    def hold_checked(self, name: str, tensor: Tensor, rank: int) -> None:
         self._ranks[name] = rank
         if isinstance(tensor, nn.Parameter):
             self.register_parameter(name, tensor)
         else:
             self.register_buffer(name, tensor)
+
+    def names_of_rank(self, rank: int) -> list[str]:
+        return [name for name, own in self._ranks.items() if own == rank]
 
     def with_tensors(self, change: Callable[[Tensor, int], Tensor]) -> Self:
         """A shallow copy whose tensors are `change(tensor, rank)`."""
@@ -42,7 +45,11 @@ class Parameterized(nn.Module):
 
     def cast_like(self, x: Tensor) -> Self:
         """A copy outside any graph, in the dtype and on the device of `x`."""
-        return self.with_tensors(lambda tensor, _: tensor.detach().to(x))
+        return self.with_tensors(
+            lambda t, _: t.detach().to(
+                x.device, x.dtype.to_complex() if t.is_complex() else x.dtype
+            )
+        )
 
     def for_items(self, index: Tensor | int) -> Self:
         """A copy for some items of the batch."""
@@ -59,6 +66,8 @@ class Parameterized(nn.Module):
         for name, rank in self._ranks.items():
             shape = tuple(getattr(self, name).shape)
             what = f"{type(self).__name__}: {name} has shape {shape}"
+            if len(shape) > rank + 1:
+                raise ValueError(f"{what}, which is too many axes for a vector or a batch of them")
             if rank and shape and shape[-1] not in (1, y.shape[-1]):
                 raise ValueError(f"{what}, but the vector has {y.shape[-1]} entries")
             if len(shape) > rank and y.ndim == 1:

@@ -8,16 +8,22 @@ from typing import Any
 import numpy as np
 
 from torchsfp.callbacks.base import Callback, only_warn
+from torchsfp.callbacks.pictures import pictures
+from torchsfp.problem.unknowns import Unknowns
 from torchsfp.result import Result
 from torchsfp.run.run import Run
 
 
 class TensorBoard(Callback):
-    """Writes each scalar of the history every `every` iterations, and the settings at the end.
+    """Writes each scalar of the history every `every` iterations, and hparams at the end.
 
+    Unknowns with two axes or more are written as images, at steps 0, 1, 2, 4, ... and at the end.
     For a batch it writes the largest value over the items. Given to several solves in turn, it
     continues their curves; as a context manager it keeps one event file open for all of them.
     """
+
+    _unknowns: Unknowns
+    _outcome: Any
 
     def __init__(self, log_dir: str | os.PathLike, every: int = 1) -> None:
         self.log_dir, self.every = os.fspath(log_dir), every
@@ -64,36 +70,57 @@ class TensorBoard(Callback):
         self._depth -= 1
         if self._depth == 0 and self._writer is not None:
             if self._summary is not None:
+                self._write_pictures(self._unknowns, self._outcome, self._steps_before)
                 self.write("add_hparams", *self._summary, run_name=".")
             self.write("close")
-            self._writer = self._summary = None
+            self._writer = self._summary = self._outcome = None
 
     def start(self, run: Run) -> None:
         self.__enter__()
 
     def __call__(self, run: Run) -> None:
+        step = self._steps_before + run.iteration
         if run.iteration % self.every == 0:
             for name, value in run.scalars.items():
-                self.write("add_scalar", name, np.max(value), self._steps_before + run.iteration)
+                self.write("add_scalar", name, np.max(value), step)
+        if step.bit_count() <= 1 and not run.unknowns.layout.is_flat:
+            self._write_pictures(run.unknowns, run.x, step)
+
+    def _write_pictures(self, unknowns: Unknowns, x: Any, step: int) -> None:
+        for name, pixels in pictures(unknowns, x):
+            self.write("add_image", name, pixels, step, dataformats="HWC")
 
     def finish(self, run: Run, result: Result | None) -> None:
         self._steps_before += run.iteration + 1
         if result is not None:
             x = run.start.x
             settings = {
+                "method": type(run.solver).__name__,
                 "solver": repr(run.solver)[:500],
                 "tol": run.rules.tol,
+                "rtol": run.rules.rtol,
                 "max_iter": run.max_iter,
                 "unknowns": x.shape[-1],
+                "items": len(x) if run.is_batch else 1,
+                "constraints": len(run.start.problem.terms),
                 "dtype": str(x.dtype),
                 "device": str(x.device),
-                "status": result.message if run.is_batch else str(result.status),
             }
-            final = {
-                f"final/{n}": getattr(result, n) for n in ("proximity", "violation", "iterations")
-            }
-            self._summary = (
-                settings,
-                {n: float(v.max() if run.is_batch else v) for n, v in final.items()},
-            )
+            self._summary, self._unknowns = (settings, {}), run.unknowns
+            self.conclude(result)
         self.__exit__()
+
+    def conclude(self, result: Result) -> None:
+        """Take `result` for the outcome of the solves so far."""
+        if self._summary is None:
+            return
+        status = result.message if isinstance(result.status, list) else str(result.status)
+        names = ("proximity", "violation", "iterations", "elapsed", "objective")
+        values = {name: getattr(result, name) for name in names}
+        final = {f"final/{n}": _largest(v) for n, v in values.items() if v is not None}
+        self._summary = ({**self._summary[0], "status": status}, final)
+        self._outcome = result.x
+
+
+def _largest(value: Any) -> float:
+    return float(value.max() if hasattr(value, "max") else value)

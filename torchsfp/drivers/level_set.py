@@ -11,6 +11,8 @@ from torch import Tensor
 
 from torchsfp.basics.batching import scalar_function
 from torchsfp.basics.inputs import number, whole_number
+from torchsfp.basics.modes import solving_modes
+from torchsfp.drivers.boundary import Boundary
 from torchsfp.drivers.series import Series
 from torchsfp.drivers.solve import DEFAULT_TOL, Watcher
 from torchsfp.maps.linear import Linear
@@ -19,7 +21,7 @@ from torchsfp.problem.evaluation import Evaluation
 from torchsfp.problem.statement import Constraint, Problem
 from torchsfp.result import Result, Status, has_status
 from torchsfp.sets.boxes import Box
-from torchsfp.solvers.base import Solver
+from torchsfp.solvers.base import Solver, as_solver
 from torchsfp.solvers.lbfgs import LBFGS
 from torchsfp.solvers.strings import OBJECTIVE_LEVEL
 
@@ -70,6 +72,13 @@ def minimize(
     decrement = number(decrement, "decrement", 0, 1 if relative else math.inf)
     weight = number(weight, "weight", 0)
     max_levels = whole_number(max_levels, "max_levels", least=1)
+    with solving_modes():
+        boundary = Boundary(problem, x0)
+        objective, solver = (
+            boundary.objective(objective),
+            solver and boundary.solver(as_solver(solver)),
+        )
+    problem, x0 = boundary.problem, boundary.start
     value_at = torch.no_grad()(_value(objective))
     options.update(max_iter=max_iter, time_limit=time_limit, log_dir=log_dir, callbacks=callbacks)
     with Series(solver, **options) as series:
@@ -78,7 +87,11 @@ def minimize(
         going, growth = has_status(first, Status.FEASIBLE), torch.ones_like(levels[0].value)
         if not levels[0].value[going].isfinite().all():
             raise ValueError("the objective is NaN or infinite at the first feasible point")
-        tol = DEFAULT_TOL[first.x.dtype] if options.get("tol") is None else float(options["tol"])
+        tol = (
+            DEFAULT_TOL[boundary.unknowns.coarsest]
+            if options.get("tol") is None
+            else float(options["tol"])
+        )
         if solver is None and not isinstance(objective, Linear):
             solver = LBFGS()  # Newton steps would jam on an objective's kinks
         rising, cut_short = going & adaptive, _cut_short(first)
@@ -90,8 +103,7 @@ def minimize(
                 gap = growth * least_gap.clamp(min=decrement * (value.abs() if relative else 1))
                 level = Box(upper=torch.where(going, value - gap, math.inf).unsqueeze(-1))
                 bounded = Constraint(level, objective, weight, name=OBJECTIVE_LEVEL)
-                levelled = Problem([*problem.constraints, bounded], problem.domain)
-                result = series.solve(levelled, x, solver=solver)
+                result = series.solve(boundary.problem.with_constraint(bounded), x, solver=solver)
                 reached = value_at(result.x)
                 lowered = going & has_status(result, Status.FEASIBLE) & (reached < value)
                 iterations = iterations + result.iterations * (going.cpu() if going.ndim else 1)
@@ -106,11 +118,11 @@ def minimize(
                 growth, cut_short = growth.clamp(1, _LARGEST_GROWTH), _cut_short(result)
         except KeyboardInterrupt:  # between two solves
             cut_short = Status.INTERRUPTED
-    if cut_short:
-        ending = f"the search was cut short ({cut_short})"
-    else:
-        ending = "max_levels was reached" if going.any() else "the next level was not reached"
-    return _combined(problem, levels, ending, series.elapsed)
+        if cut_short:
+            ending = f"the search was cut short ({cut_short})"
+        else:
+            ending = "max_levels was reached" if going.any() else "the next level was not reached"
+        return series.logged(boundary.restore(_combined(problem, levels, ending, series.elapsed)))
 
 
 def _value(objective: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:

@@ -1,5 +1,6 @@
 """Several solves in a row that the user sees as one."""
 
+import contextlib
 import dataclasses
 import math
 import os
@@ -10,6 +11,7 @@ from typing import Any, Self
 import torch
 
 from torchsfp.basics.inputs import number, whole_number
+from torchsfp.basics.modes import solving_modes
 from torchsfp.callbacks.tensorboard import TensorBoard
 from torchsfp.drivers.solve import Watcher, solve
 from torchsfp.problem.statement import Problem
@@ -41,6 +43,7 @@ class Series:
         self._watchers = list(callbacks) if isinstance(callbacks, Iterable) else [callbacks]
         self._results: list[Result] = []
         self._interrupted = False
+        self._exits = contextlib.ExitStack()
         self._began = time.perf_counter()
 
     @property
@@ -48,13 +51,13 @@ class Series:
         return time.perf_counter() - self._began
 
     def __enter__(self) -> Self:
+        self._exits.enter_context(solving_modes())
         if self.log is not None:
-            self._watchers.append(self.log.__enter__())
+            self._watchers.append(self._exits.enter_context(self.log))
         return self
 
     def __exit__(self, *_: object) -> None:
-        if self.log is not None:
-            self.log.__exit__()
+        self._exits.close()
 
     def solve(
         self, problem: Problem, x0: Any, max_iter: float = math.inf, solver: Solver | None = None
@@ -73,6 +76,12 @@ class Series:
         self._interrupted |= bool(has_status(result, Status.INTERRUPTED).any())
         return result
 
+    def logged(self, result: Result) -> Result:
+        """`result`, which the log takes for the outcome in place of the last stage's."""
+        if self.log is not None:
+            self.log.conclude(result)
+        return result
+
     def whole(self, result: Result) -> Result:
         """`result`, with the iterations, time and history of all stages."""
         stages = self._results
@@ -83,7 +92,7 @@ class Series:
             pairs = zip(stages, starts, strict=True)
             history["time"] = torch.cat([r.history["time"] + start for r, start in pairs])
         iterations = sum(r.iterations for r in stages)
-        return dataclasses.replace(
+        whole = dataclasses.replace(
             result,
             iterations=iterations,
             history=history,
@@ -92,3 +101,4 @@ class Series:
             ),
             elapsed=self.elapsed,
         )
+        return self.logged(whole)

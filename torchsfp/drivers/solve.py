@@ -14,13 +14,13 @@ import torch
 
 from torchsfp.basics.deadline import OutOfTime
 from torchsfp.basics.inputs import number, whole_number
+from torchsfp.basics.modes import solving_modes
 from torchsfp.callbacks.base import Callback
 from torchsfp.callbacks.checkpoint import Checkpoint
 from torchsfp.callbacks.progress import ProgressBar
 from torchsfp.callbacks.tensorboard import TensorBoard
+from torchsfp.drivers.boundary import Boundary, in_form
 from torchsfp.linalg.sharded import is_first_rank, on_any_rank
-from torchsfp.problem.binding import as_start, bind
-from torchsfp.problem.evaluation import first_evaluation
 from torchsfp.problem.statement import Problem
 from torchsfp.result import Result, Status, has_status
 from torchsfp.run.conclusion import conclude
@@ -36,6 +36,7 @@ DEFAULT_TOL = {torch.float64: 1e-8, torch.float32: 1e-4}
 _DEFAULT_RTOL = {torch.float64: 1e-14, torch.float32: 1e-6}
 
 
+@solving_modes()
 def solve(
     problem: Problem,
     x0: Any,
@@ -52,8 +53,10 @@ def solve(
     history: bool = True,
     differentiable: bool = False,
 ) -> Result:
-    """Iterate `solver` from `x0`, a vector or a batch of vectors.
+    """Iterate `solver` from `x0`. `result.x` has the form of `x0`; for a module it is a state dict.
 
+    x0: a vector, a tensor of the problem's `shape`, or a batch of either; a module, whose trainable
+        parameters are the unknowns; or a dict or tuple of tensors and modules.
     solver: by default row sweeps, `LBFGS()` and `GaussNewton()`, each while it does well.
     tol: the violation that counts as feasible: 1e-8 in float64, 1e-4 in float32, and that share
         of a constraint's data where that is smaller than 1.
@@ -67,28 +70,28 @@ def solve(
     history: whether to keep each iteration's scalars.
     differentiable: whether `result.x` carries gradients to the problem's tensors.
     """
-    if not isinstance(problem, Problem):
-        raise TypeError(f"solve needs a Problem, not {type(problem).__name__}")
     max_iter = whole_number(max_iter, "max_iter", least=0)
     seconds = math.inf if time_limit is None else number(time_limit, "time_limit", 0, closed=True)
     # Maps record their own graphs, whatever mode the caller is in.
     with torch.inference_mode(False), torch.no_grad():
-        x = as_start(x0, problem)
-        start = first_evaluation(bind(problem, x), x)
-        solver = Default() if solver is None else as_solver(solver)
+        boundary = Boundary(problem, x0)
+        start, dtype = boundary.first_evaluation(), boundary.unknowns.coarsest
+        solver = Default() if solver is None else boundary.solver(as_solver(solver))
         rules = Rules(
-            DEFAULT_TOL[x.dtype] if tol is None else number(tol, "tol", 0, closed=True),
-            _DEFAULT_RTOL[x.dtype] if rtol is None else number(rtol, "rtol", 0, 1, closed=True),
+            DEFAULT_TOL[dtype] if tol is None else number(tol, "tol", 0, closed=True),
+            _DEFAULT_RTOL[dtype] if rtol is None else number(rtol, "rtol", 0, 1, closed=True),
             solver.patience,
             is_relative=tol is None,
         )
         start.problem.tol = rules.tol
-        run = Run(solver, start, rules, max_iter, history=history)
+        run = Run(solver, start, rules, max_iter, history=history, unknowns=boundary.unknowns)
         if differentiable and "objective" in run.state.logs:
             raise ValueError("differentiable=True cannot follow Superiorized's choice of solution")
         watchers = _watchers(run, callbacks, log_dir, checkpoint, progress)
         result = _drive(run, watchers, seconds)
-    return _with_gradient(problem, result) if differentiable and torch.is_grad_enabled() else result
+    if differentiable and torch.is_grad_enabled():
+        result = _with_gradient(boundary.problem, result)
+    return boundary.restore(result)
 
 
 def _watchers(
@@ -112,6 +115,10 @@ def _watchers(
 
 def _drive(run: Run, watchers: list[Watcher], seconds: float) -> Result:
     result = None
+
+    def finish(watcher: Callback) -> None:
+        watcher.finish(run, result and in_form(result, run.unknowns))
+
     run.listened_to |= bool(watchers)
     run.observe(run.state, 0)
     with contextlib.ExitStack() as endings:
@@ -119,7 +126,7 @@ def _drive(run: Run, watchers: list[Watcher], seconds: float) -> Result:
         for watcher in watchers:
             if isinstance(watcher, Callback):
                 watcher.start(run)
-                endings.callback(lambda w=watcher: w.finish(run, result))  # type: ignore[misc]
+                endings.callback(finish, watcher)
         try:
             limit = _iterate(run, watchers, deadline)
         except KeyboardInterrupt:
@@ -149,6 +156,6 @@ def _with_gradient(problem: Problem, result: Result) -> Result:
     statuses = result.status if isinstance(result.status, list) else [result.status]
     if unsolved := set(statuses) - {Status.FEASIBLE, Status.STATIONARY}:
         message = f"gradients hold at a minimiser, but the solve ended as {', '.join(unsolved)}"
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
     feasible = has_status(result, Status.FEASIBLE)
     return dataclasses.replace(result, x=attach_gradient(problem, result.x, feasible))

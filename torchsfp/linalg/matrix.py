@@ -23,11 +23,17 @@ class Matrix(nn.Module):
 
     shape: tuple[int, int]
     values: Tensor
+    has_kernels = True
 
     @property
     def entries(self) -> int:
-        """The number of stored entries, as a measure of one product's cost."""
+        """The number of stored entries."""
         raise NotImplementedError
+
+    @property
+    def work(self) -> int:
+        """The cost of one product, in multiplications."""
+        return self.entries
 
     def product(self, x: Tensor) -> Tensor:
         raise NotImplementedError

@@ -24,7 +24,7 @@ class Sweep:
 
 def run_sweeps(jobs: list[tuple[Sweep, Tensor]]) -> list[Tensor]:
     """Where each sweep takes its start. On the CPU, sweeps and items run side by side."""
-    if not jobs or not on_host(jobs[0][1]):
+    if not jobs or not on_host(jobs[0][1]) or not all(s.matrix.has_kernels for s, _ in jobs):
         return [_sweep_with_torch(*job) for job in jobs]
     ends = [x.clone(memory_format=torch.contiguous_format) for _, x in jobs]
     tasks, work = [], 0.0

@@ -66,13 +66,17 @@ class MatrixMap:
         return self.matrix.product(x), self.matrix
 
 
+def not_a_tensor(image: Any) -> TypeError:
+    return TypeError(
+        f"the map returned a {type(image).__name__}; write it with torch operations so that "
+        "autograd can differentiate it"
+    )
+
+
 def as_vector(image: Any, x: Tensor) -> Tensor:
     """What a user's map returned for the single vector `x`, as a vector in its dtype."""
     if not isinstance(image, Tensor):
-        raise TypeError(
-            f"the map returned a {type(image).__name__}; write it with torch operations so that "
-            "autograd can differentiate it"
-        )
+        raise not_a_tensor(image)
     if image.is_complex():
         raise TypeError("the map returned complex numbers; use torch.view_as_real and flatten")
     if image.ndim > 1:
@@ -154,6 +158,12 @@ class RecordedJacobian:
         if result is None:
             raise self._source.cut_graph()
         return result
+
+    def adjoint_of_each(self, ys: Tensor) -> Tensor:
+        """For a Jacobian at one point, and any number of vectors along the leading axes."""
+        if ys.ndim == 1:
+            return self.adjoint(ys)
+        return self._on_each(self.adjoint, ys.flatten(0, -2)).unflatten(0, ys.shape[:-1])
 
     def product(self, x: Tensor) -> Tensor:
         if self.differentiates_twice():

@@ -5,22 +5,57 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsfp.linalg.convert import as_matrix
+from torchsfp.basics.inputs import as_finite
+from torchsfp.linalg.convert import (
+    as_matrix,
+    check_adjoint,
+    is_complex,
+    is_linear_operator,
+    on_real_vectors,
+)
 from torchsfp.linalg.dense import Dense
 from torchsfp.linalg.matrix import Matrix
+from torchsfp.linalg.operator import Operator
 from torchsfp.linalg.sharded import Sharded
+
+
+def is_function(value: Any) -> bool:
+    return callable(value) and not isinstance(value, Matrix) and not is_linear_operator(value)
 
 
 class Linear(nn.Module):
     """`x ↦ A x` along the last axis, in the dtype of `x`.
 
-    `matrix` is a torch (dense or sparse), NumPy or SciPy matrix. A sparse one stays sparse.
-    Only a dense torch matrix can itself receive a gradient.
+    `matrix` is a torch (dense or sparse), NumPy or SciPy matrix, or a SciPy or PyLops linear
+    operator. A sparse one stays sparse. Only a dense torch matrix can itself receive a gradient.
+    It may also be a torch function of the unknowns, which is hereby declared linear: a solve
+    checks that, gets its adjoint from autograd, and treats it as a matrix without storing one.
     """
+
+    matrix: Matrix
+    is_real_matrix = True
+    """Otherwise there is no `matrix`, but a `function`, whose size a solve finds out."""
+    shapes: tuple[tuple[int, ...], tuple[int, ...]] | None = None
+    """Those of a PyLops operator's input and output."""
 
     def __init__(self, matrix: Any) -> None:
         super().__init__()
-        self.matrix: Matrix = matrix.matrix if isinstance(matrix, Linear) else as_matrix(matrix)
+        if isinstance(matrix, Linear):
+            self.shapes = matrix.shapes
+            matrix = matrix.matrix if matrix.is_real_matrix else matrix.function
+        if hasattr(matrix, "dimsd") and is_linear_operator(matrix):
+            self.shapes = (tuple(map(int, matrix.dims)), tuple(map(int, matrix.dimsd)))
+        if is_function(matrix):
+            self.function, self.is_real_matrix = matrix, False
+        elif is_complex(matrix):
+            self.function, self.is_real_matrix = _ComplexMatrix(matrix), False
+        else:
+            self.matrix = as_matrix(matrix)
+
+    @property
+    def takes_vectors(self) -> bool:
+        """Whether it gets the unknowns as the vector of their entries, and not in their form."""
+        return self.is_real_matrix or isinstance(self.function, _ComplexMatrix)
 
     @classmethod
     def sharded(cls, rows: Any) -> "Linear":
@@ -29,24 +64,33 @@ class Linear(nn.Module):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.matrix.shape
+        return (self.matrix if self.is_real_matrix else self._complex_matrix("shape")).shape
 
-    def forward(self, x: Tensor) -> Tensor:
-        return self._times(x, transposed=False)
+    def forward(self, x: Any) -> Any:
+        return self._times(x, transposed=False) if self.is_real_matrix else self.function(x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        """`Aᵀ y`."""
-        return self._times(y, transposed=True)
+        """`Aᵀ y`, or for a complex matrix `Aᴴ y`."""
+        if self.is_real_matrix:
+            return self._times(y, transposed=True)
+        return self._complex_matrix("adjoint").adjoint(y)
+
+    def _complex_matrix(self, wanted: str) -> "_ComplexMatrix":
+        if not isinstance(self.function, _ComplexMatrix):
+            raise TypeError(f"Linear(function) has no {wanted}: only a solve knows its input")
+        return self.function
 
     def _times(self, x: Tensor, *, transposed: bool) -> Tensor:
         matrix = self.matrix
+        if isinstance(x, Tensor) and x.is_complex():
+            return torch.complex(*(self._times(p, transposed=transposed) for p in (x.real, x.imag)))
         if not isinstance(x, Tensor) or not x.is_floating_point():
             raise TypeError(f"Linear needs a floating-point tensor, not {x!r:.60}")
         if x.shape[-1:] != (matrix.shape[not transposed],):
-            raise ValueError(
-                f"a {matrix.shape[0]} x {matrix.shape[1]} matrix cannot act on shape "
-                f"{tuple(x.shape)}"
-            )
+            raise ValueError(_misfit(matrix.shape, x))
+        if isinstance(matrix, Operator):
+            is_seen = matrix.recorded and not transposed
+            return matrix.times(x) if is_seen else _Product.apply(x, matrix, transposed)
         if x.device != matrix.values.device:
             raise ValueError(f"the matrix is on {matrix.values.device} and x on {x.device}")
         if isinstance(matrix, Dense) and (
@@ -55,6 +99,63 @@ class Linear(nn.Module):
             values = matrix.values.to(x.dtype)
             return x @ (values if transposed else values.T)
         return _Product.apply(x, matrix, transposed)
+
+
+def real_matrix(matrix: Any) -> Matrix:
+    """For a use that needs the size, or the rows, of whatever `Linear` takes."""
+    linear = Linear(matrix)
+    if not linear.is_real_matrix:
+        raise TypeError(f"the matrix must be a real matrix or linear operator, not {matrix!r:.60}")
+    return linear.matrix
+
+
+class _ComplexMatrix(nn.Module):
+    """A dense one is left to torch. Any other acts on pairs of real numbers."""
+
+    values: Tensor
+
+    def __init__(self, matrix: Any) -> None:
+        super().__init__()
+        if len(matrix.shape) != 2 or matrix.shape[1] == 0:
+            raise ValueError(f"a matrix needs rows and columns, not shape {tuple(matrix.shape)}")
+        self.shape = (int(matrix.shape[0]), int(matrix.shape[1]))
+        if hasattr(matrix, "tocsr") and not is_linear_operator(matrix):
+            from scipy.sparse.linalg import aslinearoperator
+
+            matrix = aslinearoperator(matrix)
+        self.is_dense = not is_linear_operator(matrix)
+        if not self.is_dense:
+            # An operator such as a real FFT may refuse complex input.
+            self.on_real = on_real_vectors(matrix)
+            self.on_pairs = on_real_vectors(matrix, takes_pairs=True)
+            check_adjoint(self.on_real)
+        elif isinstance(matrix, Tensor) and matrix.layout != torch.strided:
+            raise TypeError("a complex sparse matrix must be SciPy's")
+        elif isinstance(matrix, nn.Parameter):
+            self.values = as_finite(matrix, "the matrix")
+        else:
+            self.register_buffer("values", as_finite(matrix, "the matrix"))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._times(x, transposed=False)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._times(y.to(y.dtype.to_complex()), transposed=True)
+
+    def _times(self, x: Tensor, *, transposed: bool) -> Tensor:
+        if x.shape[-1:] != (self.shape[not transposed],):
+            raise ValueError(_misfit(self.shape, x))
+        if self.is_dense:
+            values = self.values.to(x.device, x.dtype.to_complex())
+            return x.to(values.dtype) @ (values.conj() if transposed else values.T)
+        operator = self.on_pairs if x.is_complex() else self.on_real
+        vector = torch.view_as_real(x.resolve_conj()).flatten(-2) if x.is_complex() else x
+        pairs = _Product.apply(vector, operator, transposed)
+        return torch.complex(pairs[..., ::2], pairs[..., 1::2])
+
+
+def _misfit(shape: tuple[int, int], x: Tensor) -> str:
+    return f"a {shape[0]} x {shape[1]} matrix cannot act on shape {tuple(x.shape)}"
 
 
 class _Product(torch.autograd.Function):

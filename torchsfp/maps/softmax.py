@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsfp.basics.inputs import as_indices, as_tensor, number
-from torchsfp.maps.linear import Linear
+from torchsfp.maps.linear import Linear, real_matrix
 
 
 class RegionSoftmax(nn.Module):
@@ -43,7 +43,7 @@ class RegionSoftmax(nn.Module):
         self._last_row = int(rows.max())
         self.linear = None
         if matrix is not None:
-            whole = Linear(matrix).matrix
+            whole = real_matrix(matrix)
             self._check_length(whole.shape[0])
             rows = rows.to(whole.values.device)
             if whole.values.requires_grad:

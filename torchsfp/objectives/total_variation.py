@@ -1,4 +1,4 @@
-"""Functions of one vector that a solve can lower."""
+"""Total variation, as an objective or as a map."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -7,16 +7,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsfp.basics.inputs import as_real, as_tensor, whole_number
+from torchsfp.basics.inputs import as_finite, as_tensor, whole_number
 
 
 class TotalVariation(nn.Module):
     """Isotropic total variation: the sum over cells of the norm of their forward differences.
 
     A difference across the border, or to a cell outside `mask`, counts as zero; in 2-D without a
-    mask this is formula (33) of Aragón-Artacho et al. The vector holds every cell of `shape` in
-    C order, or only the cells inside `mask`. `axes` limits the differences to some axes, as for
-    a stack of separate images. A cell whose differences all vanish adds nothing to the gradient.
+    mask this is formula (33) of Aragón-Artacho et al. It takes a tensor of `shape`, or a vector
+    of its cells in C order, or of only the cells inside `mask`; they may be complex. `axes` limits
+    the differences to some axes, as for a stack of separate images. A cell whose differences all
+    vanish adds nothing to the gradient.
     """
 
     batched = True
@@ -56,33 +57,45 @@ class TotalVariation(nn.Module):
         exists = (cells[found] == cells + stride) & ((cells // stride + 1) % self.shape[axis] != 0)
         return torch.where(exists, found, torch.arange(len(cells), device=cells.device))
 
-    def _squared_differences(self, x: Tensor) -> Tensor:
+    def _as_vectors(self, x: Any) -> Tensor:
+        if not (isinstance(x, Tensor) and (x.is_floating_point() or x.is_complex())):
+            x = as_finite(x, "TotalVariation: x")
+        # With a mask of one row's length, a matrix has always been a batch of vectors.
+        is_ambiguous = len(self.cells) < self._size and x.shape[-1:] == (len(self.cells),)
+        if x.shape[-len(self.shape) :] == self.shape and not is_ambiguous:
+            return x.flatten(-len(self.shape))
         if x.shape[-1:] not in ((len(self.cells),), (self._size,)):
             lengths = " or ".join(map(str, sorted({len(self.cells), self._size})))
-            raise ValueError(f"TotalVariation needs {lengths} entries, not shape {tuple(x.shape)}")
+            wanted = f"{lengths} entries" + f" or shape {self.shape}" * (len(self.shape) > 1)
+            raise ValueError(f"TotalVariation needs {wanted}, not shape {tuple(x.shape)}")
+        return x
+
+    def _squared_differences(self, x: Tensor) -> Tensor:
+        if x.is_complex():
+            return self._squared_differences(x.real) + self._squared_differences(x.imag)
         if x.shape[-1] != len(self.cells):
             x = x.index_select(-1, self.cells.to(x.device))
         ahead = x.index_select(-1, self.neighbours.to(x.device).flatten())
         return ((ahead.unflatten(-1, self.neighbours.shape) - x.unsqueeze(-2)) ** 2).sum(-2)
 
     def forward(self, x: Any) -> Tensor:
-        if not (isinstance(x, Tensor) and x.is_floating_point()):
-            x = as_real(x, "TotalVariation: x")
-        squares = self._squared_differences(x)
+        squares = self._squared_differences(self._as_vectors(x))
         flat = squares == 0
         return squares.where(~flat, 1.0).sqrt().where(~flat, 0.0).sum(-1)
 
     def kinks(self, x: Tensor) -> Tensor:
         """Which entries of `x` have no partial derivative: those in a term that is zero."""
+        shape, x = x.shape, self._as_vectors(x)
         neighbours = self.neighbours.to(x.device)
         has_next = neighbours != torch.arange(len(self.cells), device=x.device)
         flat = (self._squared_differences(x) == 0) & has_next.any(0)
+        x = x.real
         count = flat.to(x.dtype)
         for following in neighbours:
             count = count.index_add(-1, following, flat.to(x.dtype))
         if x.shape[-1] != len(self.cells):
             count = torch.zeros_like(x).index_copy(-1, self.cells.to(x.device), count)
-        return count > 0
+        return (count > 0).reshape(shape)
 
     def extra_repr(self) -> str:
         return f"shape={self.shape}, cells={len(self.cells)}"

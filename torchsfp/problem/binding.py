@@ -8,7 +8,6 @@ from typing import Any, Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from torchsfp.basics.inputs import as_real, as_tensor
 from torchsfp.divergences.base import Divergence
 from torchsfp.linalg.sharded import Sharded
 from torchsfp.maps.jacobians import FunctionMap, IdentityMap, MatrixMap
@@ -138,30 +137,12 @@ class BoundProblem:
                 )
 
 
-def as_start(x0: Any, problem: Problem) -> Tensor:
-    """A copy of `x0`. Lists and whole numbers take the dtype and device of the problem's maps."""
-    x = as_tensor(x0, "x0")
-    if x.ndim not in (1, 2) or not x.numel():
-        raise ValueError(f"x0 must be a vector or a batch of vectors, not shape {tuple(x.shape)}")
-    has_dtype = hasattr(x0, "dtype") and x.is_floating_point()
-    x = as_real(x, "x0").detach()
-    maps = [c.map for c in problem.constraints if isinstance(c.map, torch.nn.Module)]
-    held = [t for m in maps for t in (*m.parameters(), *m.buffers()) if t.is_floating_point()]
-    if held and not has_dtype:
-        x = x.to(max(held, key=Tensor.element_size).dtype)
-    if held and not isinstance(x0, Tensor):
-        x = x.to(held[0].device)
-    if x.dtype not in (torch.float32, torch.float64):
-        raise TypeError(f"x0 must be float32 or float64, not {x.dtype}")
-    return x.clone()
-
-
 def bind(problem: Problem, x: Tensor) -> BoundProblem:
     maps: list[BoundMap] = []
     originals: list[Any] = []
     terms = []
     for position, constraint in enumerate(problem.constraints):
-        label = f"constraint {position if constraint.name is None else repr(constraint.name)}"
+        label = constraint.label(position)
         source = next((k for k, m in enumerate(originals) if _same(m, constraint.map)), len(maps))
         with blame(label):
             if source == len(maps):

@@ -1,39 +1,45 @@
 """How users state a problem."""
 
 import collections
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchsfp.basics.batching import ForEachItem
-from torchsfp.basics.inputs import as_real, number
+from torchsfp.basics.inputs import as_real, number, whole_number
+from torchsfp.basics.layout import Layout
+from torchsfp.basics.modes import full_precision
 from torchsfp.divergences.base import Divergence
 from torchsfp.linalg.convert import as_matrix
-from torchsfp.linalg.matrix import Matrix
 from torchsfp.linalg.vectors import dot
 from torchsfp.maps.jacobians import as_vector
-from torchsfp.maps.linear import Linear
+from torchsfp.maps.linear import Linear, is_function
+from torchsfp.problem.flat_map import FlatMap
+from torchsfp.problem.unknowns import Unknowns
 from torchsfp.sets.base import Set, projector
+from torchsfp.sets.product import as_set
 
 
 class Constraint(nn.Module):
     """`map(x) ∈ set`, which adds `weight · D(P(map(x)), map(x))` to the proximity function.
 
-    `map` is nothing (the identity), a matrix, or a torch function or module of one vector.
+    `map` is nothing (the identity), a matrix, a linear operator, or a torch function or module of
+    the unknowns. Its image is a tensor of any shape, real or complex, or a tuple or dict of them.
     `divergence` is `D`, by default half the squared distance; `P` is its projection on to the set.
     `name` labels the constraint in errors, history and logs.
     `sparsity` is a matrix that is not zero wherever the function's Jacobian may not be. Without it
     the pattern is detected when Newton steps need it.
     """
 
+    set: Set
     weight: Tensor
     sparsity: Any = None
 
     def __init__(
         self,
-        set: Set,
+        set: Any,
         map: Any = None,
         weight: float | Tensor = 1.0,
         divergence: Divergence | None = None,
@@ -44,16 +50,14 @@ class Constraint(nn.Module):
         super().__init__()
         label = "Constraint" if name is None else f"constraint {name!r}"
         try:
-            if not isinstance(set, Set):
-                raise TypeError(f"the first argument must be a Set, not {set!r:.60}")
+            set = as_set(set, "the first argument")
             if not isinstance(divergence, Divergence | None):
                 raise TypeError(f"divergence must be a Divergence, not {divergence!r:.60}")
             if not isinstance(name, str | None):
                 raise TypeError("name must be text")
             if divergence is not None:
                 divergence.check_pairing(set)
-            is_function = callable(map) and not isinstance(map, Matrix)
-            self.map = map if map is None or is_function else Linear(map)
+            self.map = map if map is None or is_function(map) else Linear(map)
             if sparsity is not None:
                 self.sparsity = as_matrix(sparsity).host_rows()[0] != 0
             number(weight.detach() if isinstance(weight, Tensor) else weight, "weight", 0)
@@ -65,26 +69,41 @@ class Constraint(nn.Module):
         else:
             self.register_buffer("weight", as_real(weight, "weight"))
 
+    def label(self, position: int) -> str:
+        return f"constraint {position if self.name is None else repr(self.name)}"
+
     def image(self, x: Tensor) -> Tensor:
-        """`map(x)` for a vector or a batch."""
+        """`map(x)` for a vector or a batch, in a problem that is flat."""
         function = self.map
         if function is None or isinstance(function, Linear):
             return x if function is None else function(x)
         return ForEachItem(lambda item: as_vector(function(item), item))(x)
 
-    def forward(self, x: Tensor) -> Tensor:
-        """This constraint's term of the proximity function."""
-        image = self.image(x)
-        self.set.check_fits(image)
-        # The nearest point's own motion does not change the term's gradient, so a user's
-        # projection need not be differentiable.
-        nearest = self.nearest_to(image if self.set.batched else image.detach())
-        return self._term(nearest, image)
+    def set_for(self, layout: Layout) -> Set:
+        """The set for flattened images of this form."""
+        if layout.is_complex and not (self.divergence is None or self.divergence.is_euclidean):
+            raise TypeError(f"{type(self.divergence).__name__} needs a real image, not {layout}")
+        return self.set.laid_out(layout)
 
-    def nearest_to(self, image: Tensor) -> Tensor:
+    def forward(self, x: Any) -> Tensor:
+        """This constraint's term of the proximity function."""
+        return self.term_at(Unknowns(x, solving=False))
+
+    def term_at(self, unknowns: Unknowns) -> Tensor:
+        with full_precision():
+            function = FlatMap(self.map, unknowns)
+            image = function.for_each(unknowns.x)
+            set = self.set_for(function.layout)
+            set.check_fits(image)
+            # The nearest point's own motion does not change the term's gradient, so a user's
+            # projection need not be differentiable.
+            return self._term(self.nearest_to(image if set.batched else image.detach(), set), image)
+
+    def nearest_to(self, image: Tensor, set: Set | None = None) -> Tensor:
+        set = self.set if set is None else set
         if self.divergence is None or self.divergence.is_euclidean:
-            return projector(self.set)(image)
-        return self.divergence.project(self.set, image)
+            return projector(set)(image)
+        return self.divergence.project(set, image)
 
     def _term(self, nearest: Tensor, image: Tensor) -> Tensor:
         weight = self.weight.to(image).reshape(())
@@ -101,10 +120,20 @@ class Problem(nn.Module):
 
     Every iterate lies in `domain`. Calling the problem gives the proximity function
     `Σ weight · D(P(map(x)), map(x))`, with one value for each item of a batch.
+
+    `x` is a vector, a tensor of `shape`, a module, or a dict or tuple of tensors and modules. A
+    further leading axis on a lone tensor is a batch. For a dict or a tuple, `domain` may be one
+    of sets; a module's are by the names of its parameters.
     """
 
+    shape: tuple[int, ...] | None = None
+
     def __init__(
-        self, constraints: Constraint | Iterable[Constraint], domain: Set | None = None
+        self,
+        constraints: Constraint | Iterable[Constraint],
+        domain: Any = None,
+        *,
+        shape: int | Sequence[int] | None = None,
     ) -> None:
         super().__init__()
         listed = list(constraints) if isinstance(constraints, Iterable) else [constraints]
@@ -114,14 +143,23 @@ class Problem(nn.Module):
             if not isinstance(constraint, Constraint):
                 kind = type(constraint).__name__
                 raise TypeError(f"constraint {position} is a {kind}; wrap it in Constraint(...)")
-        if not isinstance(domain, Set | None):
-            raise TypeError(f"domain must be a Set, not {domain!r:.60}")
+        if shape is not None:
+            sizes = shape if isinstance(shape, Iterable) else (shape,)
+            self.shape = tuple(whole_number(size, "a size in shape", least=1) for size in sizes)
         names = collections.Counter(c.name for c in listed if c.name is not None)
         if repeated := [name for name, count in names.items() if count > 1]:
             raise ValueError(f"two constraints are named {repeated[0]!r}")
         self.constraints: Any = nn.ModuleList(listed)
-        self.domain = domain
+        self.domain = None if domain is None else as_set(domain, "domain")
+
+    def tensors_of_maps(self) -> Iterator[Tensor]:
+        for constraint in self.constraints:
+            if isinstance(constraint.map, nn.Module):
+                yield from (*constraint.map.parameters(), *constraint.map.buffers())
 
     def forward(self, x: Any) -> Tensor:
-        x = x if isinstance(x, Tensor) and x.is_floating_point() else as_real(x, "x")
-        return torch.stack([constraint(x) for constraint in self.constraints]).sum(0)
+        unknowns = Unknowns(x, self.shape, self.tensors_of_maps(), solving=False)
+        return torch.stack([c.term_at(unknowns) for c in self.constraints]).sum(0)
+
+    def extra_repr(self) -> str:
+        return "" if self.shape is None else f"shape={self.shape}"

@@ -23,7 +23,7 @@ def conclude(run: Run, limit: Status, deadline: float) -> Result:
     was_feasible = np.atleast_1d(ledger.least_objective < np.inf)
     x = ledger.best_x
     if limit is Status.MAX_ITER and run.unfinished:  # so that max_iter=k gives the k-th iterate
-        x = choose(was_feasible, x, run.x)
+        x = choose(was_feasible, x, run.flat_x)
     point = run.state.point if x is run.state.point.x else Evaluation(run.start.problem, x)
     violation = torch.stack(point.distances).amax(0)
 

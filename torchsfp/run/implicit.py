@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsfp.basics.modes import full_precision
 from torchsfp.linalg.norms import largest_eigenvalue
 from torchsfp.linalg.solves import conjugate_gradients
 from torchsfp.linalg.vectors import add_scaled, norm
@@ -72,7 +73,7 @@ def _check_map(constraint: Constraint, position: int, x: Tensor) -> None:
     """A backward pass that has no derivative of its own would count as zero, without an error."""
     if constraint.map is None or type(constraint.map) is Linear:
         return
-    label = f"constraint {position if constraint.name is None else repr(constraint.name)}"
+    label = constraint.label(position)
     if not FunctionMap(constraint.map, label).linearize(x)[1].differentiates_twice():
         raise ValueError(f"{label}: differentiable=True needs the map's second derivatives")
 
@@ -102,6 +103,7 @@ class _InverseInBackward(torch.autograd.Function):
 
     @staticmethod
     @torch.autograd.function.once_differentiable
+    @full_precision()
     def backward(ctx: Any, wanted: Tensor) -> tuple[Tensor, None, None]:
         def transposed(v: Tensor) -> Tensor:
             along = ctx.tangent(v)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchsfp.basics.deadline import until
 from torchsfp.linalg.vectors import norm
 from torchsfp.problem.evaluation import Evaluation
+from torchsfp.problem.unknowns import Unknowns
 from torchsfp.run.stopping import RUNNING, Ledger, PerItem, Rules, choose, read_back
 from torchsfp.solvers.base import Solver, State, map_leaves
 
@@ -23,7 +24,14 @@ class Run:
     """What a callback receives. Read `iteration`, `x`, `scalars` and `elapsed`; change nothing."""
 
     def __init__(
-        self, solver: Solver, start: Evaluation, rules: Rules, max_iter: int, *, history: bool
+        self,
+        solver: Solver,
+        start: Evaluation,
+        rules: Rules,
+        max_iter: int,
+        *,
+        history: bool,
+        unknowns: Unknowns,
     ) -> None:
         self.solver, self.start, self.rules, self.max_iter = solver, start, rules, max_iter
         self.iteration = 0
@@ -40,6 +48,7 @@ class Run:
         self.scalars: dict[str, Any] = {}
         """The latest scalars by name: numbers, or for a batch an array of them."""
         self.state = solver.init(start)
+        self.unknowns = unknowns
 
     @property
     def elapsed(self) -> float:
@@ -51,8 +60,12 @@ class Run:
         return int(np.count_nonzero(running) if self.is_batch else running)
 
     @property
-    def x(self) -> Tensor:
-        """The current iterate; for items of a batch that have ended, their result."""
+    def x(self) -> Any:
+        """The current iterate, in the start's form; for items that have ended, their result."""
+        return self.unknowns.for_user(self.flat_x)
+
+    @property
+    def flat_x(self) -> Tensor:
         return self.whole_ledger(latest=True).best_x if self.is_batch else self.state.point.x
 
     def whole_ledger(self, *, latest: bool = False) -> Ledger:

@@ -5,26 +5,27 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsfp.basics.layout import Layout
 from torchsfp.linalg.convert import as_matrix
 from torchsfp.linalg.curvature import Curvature
 from torchsfp.linalg.vectors import add_scaled, dot, norm, times
-from torchsfp.sets.base import Set
+from torchsfp.sets.base import Set, VectorSet
 
 _LARGEST_FULL_CURVATURE = 2000
 
 
-class Plane(Set):
-    """What a hyperplane and a half-space share."""
+class Plane(VectorSet):
+    """What a hyperplane and a half-space share. For complex `y` the product is `Re(n̄ · y)`."""
 
-    batched = True
+    takes_complex = True
     normal: Tensor
     offset: Tensor
 
     def __init__(self, normal: Any, offset: Any = 0.0) -> None:
         super().__init__()
-        self.hold_tensor("normal", normal, 1)
+        self.hold_entries("normal", normal)
         self.hold_tensor("offset", offset, 0)
-        if self.normal.ndim == 0 or not (self.normal != 0).any(-1).all():
+        if self.normal.ndim == 0 or not self.normal.any():
             raise ValueError(f"{type(self).__name__}: normal must be a non-zero vector")
 
     def excess_at(self, y: Tensor) -> Tensor:
@@ -42,9 +43,12 @@ class Plane(Set):
 
     def check_fits(self, y: Tensor) -> None:
         super().check_fits(y)
+        name = type(self).__name__
         if self.normal.shape[-1] != y.shape[-1]:
-            name = type(self).__name__
             raise ValueError(f"{name}: normal has 1 entry, but the vector has {y.shape[-1]}")
+        # Only now is it known that its rows are a batch, and not those of one image.
+        if self.normal.ndim == 2 and not self.normal.any(-1).all():
+            raise ValueError(f"{name}: normal must be a non-zero vector for each item")
 
 
 class Hyperplane(Plane):
@@ -58,10 +62,9 @@ class Halfspace(Plane):
         return super().excess_at(y).clamp(min=0)
 
 
-class AffineSubspace(Set):
+class AffineSubspace(VectorSet):
     """`{y : matrix y = offset}`. Rows may repeat; the matrix is held dense."""
 
-    batched = True
     matrix: Tensor
     offset: Tensor
     _inverse: Tensor | None = None
@@ -92,6 +95,11 @@ class AffineSubspace(Set):
             return Curvature(y.new_ones(()))
         inverse = self._inverse if self._inverse is not None else self._pseudoinverse(y)
         return Curvature(inverse @ self.matrix.to(y), full=True)
+
+    def laid_out(self, layout: Layout) -> Set:
+        if layout.is_complex:
+            raise TypeError("AffineSubspace needs real numbers; put the matrix in the map instead")
+        return self
 
     def _pseudoinverse(self, y: Tensor) -> Tensor:
         return torch.linalg.pinv(self.matrix).to(y)  # the rank is judged in the matrix's precision

@@ -5,19 +5,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsfp.basics.layout import Layout
 from torchsfp.linalg.curvature import Curvature
 from torchsfp.linalg.vectors import add_scaled, norm, ratio
-from torchsfp.sets.base import Set
+from torchsfp.sets.base import Set, VectorSet
 
 
-class NormBall(Set):
-    batched = True
+class NormBall(VectorSet):
+    takes_complex = True
     center: Tensor
     radius: Tensor
 
     def __init__(self, center: Any = 0.0, radius: Any = 1.0) -> None:
         super().__init__()
-        self.hold_tensor("center", center, 1)
+        self.hold_entries("center", center)
         self.hold_tensor("radius", radius, 0)
         if (self.radius < 0).any():
             raise ValueError(f"{type(self).__name__}: radius must not be negative")
@@ -47,19 +48,21 @@ class L1Ball(NormBall):
     def project(self, y: Tensor) -> Tensor:
         center = self.center.to(y)
         size = (y - center).abs()
-        radius = self.radius.to(y)
+        radius = self.radius.to(size)
         outside = (size.sum(-1) > radius).unsqueeze(-1)
-        return torch.where(outside, center + (y - center).sign() * on_simplex(size, radius), y)
+        return torch.where(outside, center + (y - center).sgn() * on_simplex(size, radius), y)
+
+    def laid_out(self, layout: Layout) -> Set:
+        return self.by_modulus(layout) if layout.is_complex else super().laid_out(layout)
 
     def binding_curvature(self, y: Tensor, residual: Tensor) -> Curvature:
         outside = (residual != 0).any(-1, keepdim=True).to(y.dtype)
         return _face((self.project(y) - self.center.to(y)).sign()).scaled(outside)
 
 
-class Simplex(Set):
+class Simplex(VectorSet):
     """`{y : y ≥ 0, Σ y = total}`."""
 
-    batched = True
     total: Tensor
 
     def __init__(self, total: Any = 1.0) -> None:

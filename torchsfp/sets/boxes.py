@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsfp.basics.layout import Layout
 from torchsfp.linalg.curvature import Curvature
-from torchsfp.sets.base import RowwiseSet
+from torchsfp.sets.base import RowwiseSet, Set
 
 
 def clamp(y: Tensor, lower: Tensor | None, upper: Tensor | None) -> Tensor:
@@ -31,7 +32,7 @@ class Intervals(RowwiseSet):
 
 
 class Box(Intervals):
-    """`{y : lower ≤ y ≤ upper}`. A bound is a number or a vector, and may be absent or infinite."""
+    """`{y : lower ≤ y ≤ upper}`. A bound broadcasts against `y`, and may be absent or infinite."""
 
     lower: Tensor | None
     upper: Tensor | None
@@ -40,8 +41,23 @@ class Box(Intervals):
         super().__init__()
         if lower is None and upper is None:
             raise ValueError("Box needs a lower bound, an upper bound or both")
-        self.hold_tensor("lower", lower, 1, infinite=True)
-        self.hold_tensor("upper", upper, 1, infinite=True)
+        self.hold_entries("lower", lower, infinite=True)
+        self.hold_entries("upper", upper, infinite=True)
+        if not self._is_in_parts:
+            self._check_bounds()
+
+    @property
+    def _is_in_parts(self) -> bool:
+        """Then the bounds can be compared only once the image's form is known."""
+        return self.packings is not None and not all(p.is_stacked for p in self.packings.values())
+
+    def laid_out(self, layout: Layout) -> Set:
+        box: Any = super().laid_out(layout)
+        if self._is_in_parts:
+            box._check_bounds()
+        return box
+
+    def _check_bounds(self) -> None:
         given = self.upper if self.lower is None else self.lower
         assert given is not None
         low, high = self.bounds_like(given.detach().double())
@@ -73,13 +89,14 @@ class NonNegative(Box):
 class Point(Intervals):
     """`{value}`: the constraint is an equation."""
 
+    takes_complex = True
     value: Tensor
 
     def __init__(self, value: Any) -> None:
         super().__init__()
         if value is None:
             raise TypeError("Point needs a value")
-        self.hold_tensor("value", value, 1)
+        self.hold_entries("value", value)
 
     def project(self, y: Tensor) -> Tensor:
         value = self.value.to(y)

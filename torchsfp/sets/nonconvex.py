@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torchsfp.basics.inputs import number, whole_number
+from torchsfp.basics.layout import Layout
 from torchsfp.linalg.curvature import Curvature
-from torchsfp.sets.base import RowwiseSet, Set
+from torchsfp.sets.base import RowwiseSet, Set, VectorSet
 from torchsfp.sets.boxes import clamp
 
 
@@ -36,8 +37,8 @@ class PercentViolation(RowwiseSet):
             raise ValueError("PercentViolation needs either lower or upper")
         if (fraction is None) == (count is None):
             raise ValueError("PercentViolation needs either fraction or count")
-        self.hold_tensor("lower", lower, 1)
-        self.hold_tensor("upper", upper, 1)
+        self.hold_entries("lower", lower)
+        self.hold_entries("upper", upper)
         self.fraction, self.count = fraction, count
         if count is None:
             self.fraction = number(fraction, "PercentViolation: fraction", 0, 1, closed=True)
@@ -68,10 +69,10 @@ class PercentViolation(RowwiseSet):
         return f"fraction={self.fraction}" if self.count is None else f"count={self.count}"
 
 
-class Sparsity(Set):
+class Sparsity(VectorSet):
     """Vectors with at most `k` non-zero entries."""
 
-    batched = True
+    takes_complex = True
 
     def __init__(self, k: int) -> None:
         super().__init__()
@@ -80,6 +81,9 @@ class Sparsity(Set):
     def project(self, y: Tensor) -> Tensor:
         return _keep_largest(y, torch.zeros_like(y), y.abs(), min(self.k, y.shape[-1]))
 
+    def laid_out(self, layout: Layout) -> Set:
+        return self.by_modulus(layout) if layout.is_complex else self
+
     def binding_curvature(self, y: Tensor, residual: Tensor) -> Curvature:
         return Curvature((residual == y).to(y.dtype))
 
@@ -87,10 +91,8 @@ class Sparsity(Set):
         return f"k={self.k}"
 
 
-class Complementarity(Set):
+class Complementarity(VectorSet):
     """`{(u, v) : u ≥ 0, v ≥ 0, u · v = 0}`, where `u` and `v` are the halves of the vector."""
-
-    batched = True
 
     def project(self, y: Tensor) -> Tensor:
         self.check_fits(y)

@@ -87,7 +87,7 @@ def evaluation_work(point: Evaluation) -> float:
     """Every rank of a sharded matrix must reach the same figure, so its entries do not count."""
     work = _OVERHEAD + _PER_ENTRY * (point.x.shape[-1] + _outputs(point))
     matrices = (source.matrix for source in point.problem.maps if isinstance(source, MatrixMap))
-    return work + (0 if point.problem.is_sharded else sum(m.entries for m in matrices))
+    return work + (0 if point.problem.is_sharded else sum(m.work for m in matrices))
 
 
 def _outputs(point: Evaluation) -> int:

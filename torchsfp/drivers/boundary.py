@@ -1,0 +1,198 @@
+"""The one place where a user's problem becomes one of flat real vectors, and a result goes back."""
+
+import contextlib
+import copy
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsfp.basics.layout import Layout
+from torchsfp.maps.declared import as_operator
+from torchsfp.maps.linear import Linear
+from torchsfp.maps.repeatable import NotRepeatable, checked_call
+from torchsfp.objectives.total_variation import TotalVariation
+from torchsfp.problem.binding import bind, blame
+from torchsfp.problem.evaluation import Evaluation, first_evaluation
+from torchsfp.problem.flat_map import FlatMap, FlatObjective
+from torchsfp.problem.statement import Constraint, Problem
+from torchsfp.problem.unknowns import Unknowns
+from torchsfp.result import Result
+from torchsfp.sets.base import Set, projector
+from torchsfp.solvers.base import Solver
+from torchsfp.solvers.superiorized import Superiorized
+from torchsfp.solvers.targets import Subvector
+
+
+class FlatProblem(Problem):
+    """A problem that has crossed the boundary. A solve of it takes and gives flat vectors.
+
+    Only its callbacks see the form of the `unknowns`. `images` has each constraint's own.
+    """
+
+    def __init__(
+        self,
+        constraints: Iterable[Constraint],
+        domain: Set | None,
+        unknowns: Unknowns,
+        images: list[Layout],
+    ) -> None:
+        super().__init__(constraints, domain)
+        self.unknowns, self.images = unknowns, images
+
+    def with_constraint(self, constraint: Constraint) -> "FlatProblem":
+        return FlatProblem([*self.constraints, constraint], self.domain, self.unknowns, self.images)
+
+
+class Boundary:
+    """`problem` and `start` are flat. What is flat already passes through as it is."""
+
+    def __init__(self, problem: Problem, x0: Any) -> None:
+        if not isinstance(problem, Problem):
+            raise TypeError(f"solve needs a Problem, not {type(problem).__name__}")
+        self._is_inner = isinstance(problem, FlatProblem)
+        self._may_be_an_image = False
+        if isinstance(problem, FlatProblem):
+            self.problem, self.unknowns, self.start = problem, problem.unknowns, x0.detach().clone()
+            return
+        # The flat sets must be part of the graph of the user's, whatever mode the caller is in.
+        with torch.inference_mode(False), torch.enable_grad():
+            self.unknowns = Unknowns(x0, problem.shape, problem.tensors_of_maps())
+            if self.unknowns.coarsest not in (torch.float32, torch.float64):
+                raise TypeError(f"x0 must be float32 or float64, not {self.unknowns.coarsest}")
+            self.start = self.unknowns.x.detach().clone()
+            self._may_be_an_image = self.start.ndim == 2 and problem.shape is None
+            with self._explaining_the_batch():
+                self.problem = self._flat_problem(problem)
+
+    def first_evaluation(self) -> Evaluation:
+        with self._explaining_the_batch():
+            return first_evaluation(bind(self.problem, self.start), self.start)
+
+    def objective(self, objective: Callable[[Any], Tensor]) -> Callable[[Tensor], Tensor]:
+        """A function of the unknowns, for flat vectors. A `Linear` remains one."""
+        with blame("the objective"), self._explaining_the_batch(), torch.inference_mode(False):
+            if isinstance(objective, Linear):
+                return self._flat_map(objective, "the objective")[0]
+            self._tried_out(objective, self.unknowns.for_maps)
+        return _flat_objective(objective, self.unknowns.for_maps, self.unknowns.layout)
+
+    def solver(self, solver: Solver) -> Solver:
+        """The solver, or a copy in which the objectives of any `Superiorized` take flat vectors."""
+        changes: dict[str, Any] = {}
+        for name, inner in vars(solver).items():
+            if isinstance(inner, Solver) and (flat := self.solver(inner)) is not inner:
+                changes[name] = flat
+        if isinstance(solver, Superiorized) and not self._is_inner:
+            parts = list(map(self._flat_part, solver.objective))
+            if any(new is not old for new, old in zip(parts, solver.objective, strict=True)):
+                changes["objective"] = parts
+        if changes:
+            solver = copy.copy(solver)
+            vars(solver).update(changes)
+        return solver
+
+    def restore(self, result: Result) -> Result:
+        return result if self._is_inner else in_form(result, self.unknowns)
+
+    def as_images(self, vectors: Iterable[Tensor]) -> list[Any]:
+        """A flat vector for each constraint, in the form of its image."""
+        return [image.unflatten(v) for image, v in zip(self.problem.images, vectors, strict=True)]
+
+    @contextlib.contextmanager
+    def _explaining_the_batch(self) -> Iterator[None]:
+        try:
+            yield
+        except (TypeError, ValueError) as error:
+            if not self._may_be_an_image or isinstance(error.__cause__, NotRepeatable):
+                raise
+            shape = (len(self.start), *self.unknowns.layout.slots[0].shape)
+            raise type(error)(
+                f"{error}. x0 was read as a batch of {shape[0]} vectors; if it is one unknown, "
+                f"give Problem(..., shape={shape})"
+            ) from error
+
+    def _flat_problem(self, problem: Problem) -> FlatProblem:
+        domain, self._inside = problem.domain, self.start
+        if domain is not None:
+            with blame("domain"):
+                own = self.unknowns.layout
+                domain = domain.laid_out(own if own.is_tensor else own.part(())[1])
+                # A map may refuse points outside the domain.
+                (bound := domain.cast_like(self.start)).check_fits(self.start)
+                with torch.no_grad():
+                    self._inside = projector(bound)(self.start)
+        maps: dict[int, tuple[Any, Layout]] = {}  # constraints that share a map go on sharing it
+        constraints, images = [], []
+        for position, given in enumerate(problem.constraints):
+            with blame(label := given.label(position)):
+                if id(given.map) not in maps:
+                    maps[id(given.map)] = self._flat_map(given.map, label)
+                function, image = maps[id(given.map)]
+                region = given.set_for(image)
+            flat = given
+            if function is not given.map or region is not given.set:
+                flat = copy.copy(given)
+                vars(flat).update(map=function, set=region)
+            constraints.append(flat)
+            images.append(image)
+        return FlatProblem(constraints, domain, self.unknowns, images)
+
+    def _flat_map(self, function: Any, label: str) -> tuple[Any, Layout]:
+        x, own = self.start, self.unknowns.layout
+        if function is None:
+            return None, own if own.is_tensor else own.part(())[1]
+        flat = FlatMap(function, self.unknowns)
+        if type(function) is Linear and function.is_real_matrix and not own.is_complex:
+            flat.learn_layout(x.new_empty(function.shape[0]), x)
+            return function, flat.layout
+        flat.learn_layout(self._tried_out(function, flat.argument), x)
+        if type(function) is Linear:
+            return Linear(as_operator(flat, own.zeros(), label)), flat.layout
+        gives_vectors = flat.layout.is_tensor and len(flat.layout.slots[0].shape) <= 1
+        is_flat = own.is_flat and gives_vectors and not flat.layout.is_complex
+        return function if is_flat else flat, flat.layout
+
+    def _tried_out(self, function: Any, restore: Callable[[Tensor], Any]) -> Any:
+        """Its value at the first item of the start. It must be a function of its argument alone."""
+        item = self._inside[0] if self._inside.ndim == 2 else self._inside
+        with torch.enable_grad():  # a map may use autograd itself
+            argument = restore(item.detach().clone().requires_grad_())
+            return checked_call(lambda: function(argument), [function, argument], item.device)
+
+    def _flat_part(self, part: Subvector) -> Subvector:
+        """An objective gets the form of its argument, or with `indices` the vector of those."""
+        layout, restore = self.unknowns.layout, self.unknowns.for_maps
+        if part.of is not None:
+            named = (k for k, c in enumerate(self.problem.constraints) if part.of in (k, c.name))
+            if (position := next(named, None)) is None:
+                return part
+            layout = self.problem.images[position]
+            restore = layout.unflatten
+        if part.indices is not None:
+            if layout.is_complex:
+                raise ValueError("Subvector: for complex entries, index inside the objective")
+            return part
+        if part.of is None:
+            flat = self.objective(part.objective)
+        else:
+            flat = _flat_objective(part.objective, restore, layout)
+        return part if flat is part.objective else dataclasses.replace(part, objective=flat)
+
+
+def in_form(result: Result, unknowns: Unknowns) -> Result:
+    if unknowns.layout.is_flat:
+        return result
+    return dataclasses.replace(result, x=unknowns.for_user(result.x))
+
+
+def _flat_objective(
+    objective: Callable[[Any], Tensor], restore: Callable[[Tensor], Any], layout: Layout
+) -> Callable[[Tensor], Tensor]:
+    is_real_tensor = layout.is_tensor and not layout.is_complex
+    fits = isinstance(objective, TotalVariation) and objective.shape == layout.slots[0].shape
+    if layout.is_flat or (is_real_tensor and fits):  # TotalVariation takes whole batches of vectors
+        return objective
+    return FlatObjective(objective, restore, layout)

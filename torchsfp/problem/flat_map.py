@@ -1,0 +1,72 @@
+"""A user's map or objective as a function from one flat vector to another."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchsfp.basics.batching import ForEachItem
+from torchsfp.basics.layout import Layout, leaves
+from torchsfp.maps.jacobians import not_a_tensor
+from torchsfp.maps.linear import Linear
+from torchsfp.problem.unknowns import Unknowns
+
+
+class FlatMap(nn.Module):
+    """`function` is a constraint's map. The first image tells the `layout` of all."""
+
+    layout: Layout
+
+    def __init__(self, function: Any, unknowns: Unknowns) -> None:
+        super().__init__()
+        self.function, self.unknowns = function, unknowns
+        self.is_matrix = isinstance(function, Linear) and function.takes_vectors
+
+    def argument(self, x: Tensor) -> Any:
+        return self.unknowns.entries(x) if self.is_matrix else self.unknowns.for_maps(x)
+
+    def forward(self, x: Tensor) -> Tensor:
+        if self.function is None:
+            self.layout = self.unknowns.layout.part(())[1]
+            return x
+        image = self.function(self.argument(x))
+        if "layout" not in vars(self):
+            self.learn_layout(image[(0,) * (x.ndim - 1)] if x.ndim > 1 else image, x)
+        if self.is_matrix:  # its image is a vector, whatever shape it stands for
+            return torch.view_as_real(image).flatten(-2) if image.is_complex() else image
+        return image.to(x.dtype) if self.layout.is_flat else self.layout.flatten(image)
+
+    def for_each(self, x: Tensor) -> Tensor:
+        return self(x) if self.function is None or self.is_matrix else ForEachItem(self)(x)
+
+    def learn_layout(self, image: Any, x: Tensor) -> None:
+        parts = [part for _, part in leaves(image)]
+        for part in parts:
+            if not isinstance(part, Tensor):
+                raise not_a_tensor(part)
+        if not parts:
+            raise ValueError("the map has no outputs")
+        given = self.unknowns.layout.slots[0].shape
+        if self.is_matrix and self.function.shapes and self.function.shapes[0] == given:
+            image = image.reshape(self.function.shapes[1])
+        self.layout = Layout(image, x)
+
+
+class FlatObjective:
+    """`objective` is written for whatever `restore` makes of a flat vector."""
+
+    def __init__(
+        self, objective: Callable[[Any], Tensor], restore: Callable[[Tensor], Any], layout: Layout
+    ) -> None:
+        self.objective, self._restore, self._layout = objective, restore, layout
+        self.__name__ = getattr(objective, "__name__", type(objective).__name__)
+        if hasattr(objective, "kinks") and layout.is_tensor:
+            self.kinks = ForEachItem(self._kinks)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.objective(self._restore(x))
+
+    def _kinks(self, x: Tensor) -> Tensor:
+        marks = self.objective.kinks(self._restore(x)).flatten()  # type: ignore[attr-defined]
+        return marks.repeat_interleave(2) if self._layout.is_complex else marks
