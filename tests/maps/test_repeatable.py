@@ -13,6 +13,7 @@ from tests.helpers import assert_close, every_solver, mixed_problem, randn
 from torchsfp.applications import regression
 
 INPUTS = randn(5, 4).float()
+NOISE, CALLS = np.random.default_rng(0), itertools.count(1)
 
 
 def around(layer):
@@ -65,8 +66,8 @@ class Remembering(nn.Module):
     "function",
     [
         lambda x: x + 1e-6 * torch.randn_like(x),
-        lambda x, noise=np.random.default_rng(0): (x, x * noise.uniform()),
-        lambda x, calls=itertools.count(1): x * next(calls),
+        lambda x: (x, x * NOISE.uniform()),
+        lambda x: x * next(CALLS),
         Remembering(),
     ],
 )
@@ -109,7 +110,10 @@ def test_autocast_spares_the_other_drivers_and_the_backward_pass():
     def outcomes():
         data = INPUTS[:, 0].square().requires_grad_()
         problem = sfp.Problem(sfp.Constraint(sfp.Point(data), INPUTS))
-        sfp.solve(problem, INPUTS[0], differentiable=True).x.sum().backward()
+        solution = sfp.solve(problem, INPUTS[0], differentiable=True).x
+        assert torch.autograd.grad(solution.sum(), data, retain_graph=True)[0].isfinite().all()
+        with torch.autocast("cpu", enabled=False):  # torch's own backward passes obey it
+            solution.sum().backward()
         lowest = sfp.minimize(INPUTS[1].matmul, sfp.Problem(sfp.Constraint(sfp.Ball())), INPUTS[0])
         return data.grad, lowest.x, regression(INPUTS, data.detach()).x
 

@@ -65,7 +65,8 @@ def test_a_users_set_gets_the_image_in_its_own_form():
             return s[0] * u[:, :1] @ vh[:1]
 
     starts = torch.stack([Z, Z.flip(0) + 1])
-    result = sfp.solve(sfp.Problem(sfp.Constraint(RankOne(), torch.t), shape=(2, 3)), starts)
+    problem = sfp.Problem(sfp.Constraint(RankOne(), torch.t), shape=(2, 3))
+    result = sfp.solve(problem, starts, sfp.CQ(step=1.0))
     assert result.status == ["feasible"] * 2
     values = torch.linalg.svdvals(result.x)
     assert_close(values, torch.linalg.svdvals(starts) * tensor([1, 0]), 1e-7)

@@ -56,6 +56,18 @@ def path_text(path: Path) -> str:
     return "".join(f"[{key!r}]" for key in path)
 
 
+def as_pairs(z: Tensor) -> Tensor:
+    """Real and imaginary parts in turn, along the last axis.
+
+    Not a view, which in a forward or backward pass would need an even offset in its storage.
+    """
+    return torch.stack([z.real, z.imag], -1).flatten(-2 if z.ndim else -1)
+
+
+def from_pairs(pairs: Tensor) -> Tensor:
+    return torch.complex(pairs[..., ::2], pairs[..., 1::2])
+
+
 class Slot(NamedTuple):
     """One tensor of a layout."""
 
@@ -70,12 +82,11 @@ class Slot(NamedTuple):
     def flatten(self, tensor: Tensor, dtype: torch.dtype) -> Tensor:
         batch = tensor.shape[: tensor.ndim - len(self.shape)]
         if self.dtype.is_complex:
-            tensor = torch.view_as_real(tensor.to(dtype.to_complex()).resolve_conj())
+            tensor = as_pairs(tensor.to(dtype.to_complex()))
         return tensor.reshape(*batch, self.size).to(dtype)
 
     def unflatten(self, vector: Tensor) -> Tensor:
-        if self.dtype.is_complex:  # a view would need an even offset
-            vector = torch.complex(*vector.unflatten(-1, (-1, 2)).unbind(-1))
+        vector = from_pairs(vector) if self.dtype.is_complex else vector
         return vector.reshape((*vector.shape[:-1], *self.shape)).to(self.dtype)
 
 

@@ -164,13 +164,12 @@ class Boundary:
 
     def _flat_part(self, part: Subvector) -> Subvector:
         """An objective gets the form of its argument, or with `indices` the vector of those."""
-        layout, restore = self.unknowns.layout, self.unknowns.for_maps
+        layout = self.unknowns.layout
         if part.of is not None:
             named = (k for k, c in enumerate(self.problem.constraints) if part.of in (k, c.name))
             if (position := next(named, None)) is None:
                 return part
             layout = self.problem.images[position]
-            restore = layout.unflatten
         if part.indices is not None:
             if layout.is_complex:
                 raise ValueError("Subvector: for complex entries, index inside the objective")
@@ -178,7 +177,7 @@ class Boundary:
         if part.of is None:
             flat = self.objective(part.objective)
         else:
-            flat = _flat_objective(part.objective, restore, layout)
+            flat = _flat_objective(part.objective, layout.unflatten, layout)
         return part if flat is part.objective else dataclasses.replace(part, objective=flat)
 
 

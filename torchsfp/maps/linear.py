@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsfp.basics.inputs import as_finite
+from torchsfp.basics.layout import as_pairs, from_pairs
 from torchsfp.linalg.convert import (
     as_matrix,
     check_adjoint,
@@ -33,6 +34,7 @@ class Linear(nn.Module):
     """
 
     matrix: Matrix
+    function: Any
     is_real_matrix = True
     """Otherwise there is no `matrix`, but a `function`, whose size a solve finds out."""
     shapes: tuple[tuple[int, ...], tuple[int, ...]] | None = None
@@ -149,9 +151,8 @@ class _ComplexMatrix(nn.Module):
             values = self.values.to(x.device, x.dtype.to_complex())
             return x.to(values.dtype) @ (values.conj() if transposed else values.T)
         operator = self.on_pairs if x.is_complex() else self.on_real
-        vector = torch.view_as_real(x.resolve_conj()).flatten(-2) if x.is_complex() else x
-        pairs = _Product.apply(vector, operator, transposed)
-        return torch.complex(pairs[..., ::2], pairs[..., 1::2])
+        vector = as_pairs(x) if x.is_complex() else x
+        return from_pairs(_Product.apply(vector, operator, transposed))
 
 
 def _misfit(shape: tuple[int, int], x: Tensor) -> str:

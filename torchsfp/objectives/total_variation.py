@@ -60,15 +60,13 @@ class TotalVariation(nn.Module):
     def _as_vectors(self, x: Any) -> Tensor:
         if not (isinstance(x, Tensor) and (x.is_floating_point() or x.is_complex())):
             x = as_finite(x, "TotalVariation: x")
-        # With a mask of one row's length, a matrix has always been a batch of vectors.
-        is_ambiguous = len(self.cells) < self._size and x.shape[-1:] == (len(self.cells),)
-        if x.shape[-len(self.shape) :] == self.shape and not is_ambiguous:
-            return x.flatten(-len(self.shape))
-        if x.shape[-1:] not in ((len(self.cells),), (self._size,)):
+        if x.shape[-1:] in ((len(self.cells),), (self._size,)):
+            return x
+        if x.shape[-len(self.shape) :] != self.shape:
             lengths = " or ".join(map(str, sorted({len(self.cells), self._size})))
             wanted = f"{lengths} entries" + f" or shape {self.shape}" * (len(self.shape) > 1)
             raise ValueError(f"TotalVariation needs {wanted}, not shape {tuple(x.shape)}")
-        return x
+        return x.flatten(-len(self.shape))
 
     def _squared_differences(self, x: Tensor) -> Tensor:
         if x.is_complex():

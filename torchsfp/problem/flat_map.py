@@ -3,11 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from torchsfp.basics.batching import ForEachItem
-from torchsfp.basics.layout import Layout, leaves
+from torchsfp.basics.layout import Layout, as_pairs, leaves
 from torchsfp.maps.jacobians import not_a_tensor
 from torchsfp.maps.linear import Linear
 from torchsfp.problem.unknowns import Unknowns
@@ -34,7 +33,7 @@ class FlatMap(nn.Module):
         if "layout" not in vars(self):
             self.learn_layout(image[(0,) * (x.ndim - 1)] if x.ndim > 1 else image, x)
         if self.is_matrix:  # its image is a vector, whatever shape it stands for
-            return torch.view_as_real(image).flatten(-2) if image.is_complex() else image
+            return as_pairs(image) if image.is_complex() else image
         return image.to(x.dtype) if self.layout.is_flat else self.layout.flatten(image)
 
     def for_each(self, x: Tensor) -> Tensor:

@@ -39,8 +39,8 @@ def pack(value: Any, what: str, *, infinite: bool) -> tuple[Tensor, Packing | No
         raise ValueError(f"{what} is empty")
     if any(isinstance(part, nn.Parameter) for part in parts.values()):
         raise TypeError(f"{what} would hold a mere copy of a Parameter; give each part its own set")
-    devices = [part.device for part in parts.values() if part.device.type != "cpu"]
-    held = torch.cat([part.reshape(-1).to(*devices[:1] or ["cpu"]) for part in parts.values()])
+    device = next((part.device for part in parts.values() if not part.is_cpu), "cpu")
+    held = torch.cat([part.reshape(-1).to(device) for part in parts.values()])
     shape = _stacked_shape(tree)
     packing = Packing({path: tuple(part.shape) for path, part in parts.items()}, shape is not None)
     return as_finite(held.reshape(shape or -1), what, infinite=infinite), packing

@@ -47,9 +47,10 @@ class ByEntry(Set):
             except (TypeError, ValueError) as error:
                 raise type(error)(f"{path_text(path)}: {error}") from error
         pieces, end = [], 0
-        for first, size, part in [*sorted(placed, key=lambda p: p[0]), (layout.size, 0, None)]:
+        for first, size, part in sorted(placed, key=lambda place: place[0]):
             pieces += [(first - end, Box(-math.inf)), (size, part)]
             end = first + size
+        pieces.append((layout.size - end, Box(-math.inf)))
         product = Product([piece for piece in pieces if piece[0]])
         return product.as_box(layout.zeros()) or product
 
@@ -67,7 +68,7 @@ class Product(Set):
         # A user's set is checked only if it is not `batched`, but a batch of parameters needs that.
         self.batched = all(part.batched for part in self.sets) or any(
             getattr(part, name).ndim > rank
-            for part in self.sets
+            for _, part in pieces
             for rank in (0, 1)
             for name in part.names_of_rank(rank)
         )
