@@ -7,9 +7,10 @@ from benchmarks.kernels import products, sweep
 from benchmarks.overhead import batch, iteration
 from benchmarks.planning import methods, planners, planning, smoothing
 from benchmarks.scale import command, many_unknowns, tenfold
+from benchmarks.training import training
 
 SECTIONS = [
     *(planning, planners, methods, smoothing, products, sweep, linear, nonlinear),
-    *(iteration, batch, command, tenfold, many_unknowns),
+    *(iteration, batch, command, tenfold, many_unknowns, training),
 ]
 main("benchmark", __doc__, SECTIONS)
