@@ -55,10 +55,11 @@ def test_training_mode_is_refused_and_leaves_no_trace(layer, cause, use):
 class Remembering(nn.Module):
     def __init__(self):
         super().__init__()
-        self.hidden = 0.0
+        self.hidden, self.calls = torch.zeros(1), 0
 
     def forward(self, x):
-        self.hidden = self.hidden + x.detach()
+        self.hidden += x.detach()
+        self.calls += 1
         return x + self.hidden
 
 
@@ -76,7 +77,7 @@ def test_other_sources_of_change_are_refused_in_maps_and_objectives(function):
         sfp.solve(sfp.Problem(sfp.Constraint(sfp.Point(0.0), function)), [1.0])
     with pytest.raises(ValueError, match=r"objective: .*random"):
         sfp.minimize(function, sfp.Problem(sfp.Constraint(sfp.Ball())), [1.0])
-    assert getattr(function, "hidden", 0.0) == 0.0
+    assert getattr(function, "hidden", 0) == getattr(function, "calls", 0) == 0
 
 
 def test_a_draw_that_does_not_show_yet_gets_a_warning():
@@ -94,6 +95,19 @@ def test_lazy_and_self_seeding_maps_are_functions():
     for function in (seeded, nn.LazyLinear(2), around(nn.Dropout(0.0))):
         problem = sfp.Problem(sfp.Constraint(sfp.Point(0.0), function))
         assert sfp.solve(problem, INPUTS[0]).status == "feasible"
+
+
+def test_a_map_that_passes_over_its_argument_is_told_so():
+    net = around(nn.Tanh())
+    for function in (lambda _: net(INPUTS), net):
+        with pytest.raises((TypeError, ValueError), match="gets a copy of the module"):
+            sfp.solve(sfp.Problem(sfp.Constraint(sfp.Point(0.0), function)), net)
+
+
+def test_a_compiled_caller_may_solve():
+    problem = sfp.Problem(sfp.Constraint(sfp.Point(2.0), torch.exp))
+    root = torch.compile(lambda x: sfp.solve(problem, x, sfp.CQ()).x, backend="eager")
+    assert_close(root(randn(2)), [np.log(2)] * 2, 1e-7)
 
 
 @every_solver

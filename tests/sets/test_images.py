@@ -44,6 +44,7 @@ def test_complex_projections_agree_with_cvxpy(region, holds):
     v = cvxpy.Variable((2, 3), complex=True)
     solve_cvxpy(cvxpy.sum_squares(v - Z.numpy()), [holds(v)])
     torch.testing.assert_close(nearest(region, Z), torch.from_numpy(v.value), atol=1e-5, rtol=0)
+    torch.testing.assert_close(region.project(Z[0]), nearest(region, Z[0]))
 
 
 def test_sparsity_counts_a_complex_entry_once():

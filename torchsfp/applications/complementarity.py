@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsfp.basics.inputs import as_real
 from torchsfp.drivers.series import Series
 from torchsfp.maps.jacobians import as_vector
-from torchsfp.maps.linear import Linear
+from torchsfp.maps.linear import Linear, real_matrix
 from torchsfp.problem.statement import Constraint, Problem
 from torchsfp.result import Result
 from torchsfp.sets.boxes import Point
@@ -45,7 +45,7 @@ def linear_complementarity(
     matrix: Any, offset: Any, x0: Any = None, solver: Solver | None = None, **options: Any
 ) -> Result:
     """`nonlinear_complementarity` for `matrix x + offset`, by default from `x = 0`."""
-    linear = Linear(matrix)
+    linear = Linear(real_matrix(matrix))
     shift = as_real(offset, "offset").to(linear.matrix.values)
     if linear.shape[0] != linear.shape[1]:
         raise ValueError(f"the matrix must be square, not shape {linear.shape}")

@@ -10,7 +10,7 @@ from torchsfp.basics.inputs import as_real, one_of, whole_number
 from torchsfp.divergences.beta import BetaDivergence
 from torchsfp.drivers.series import Series
 from torchsfp.drivers.solve import solve
-from torchsfp.maps.linear import Linear
+from torchsfp.maps.linear import Linear, real_matrix
 from torchsfp.problem.statement import Constraint, Problem
 from torchsfp.result import Result
 from torchsfp.sets.base import Set
@@ -47,7 +47,7 @@ def regression(
     terms of `constraints`, which act as penalties. A fit that leaves residuals ends as
     `stationary`. `response` may be a batch. `options` go to `solve`; the solver is `MM()`.
     """
-    fit, x = _likelihood(Linear(design), response, family, mean, offset, x0)
+    fit, x = _likelihood(design, response, family, mean, offset, x0)
     penalties = list(constraints) if isinstance(constraints, Iterable) else [constraints]
     problem = Problem([fit, *penalties], domain)
     return solve(problem, x, MM() if solver is None else solver, **options)
@@ -71,7 +71,7 @@ def sparse_regression(
     of the wrong supports on which a single solve sticks, but it cannot promise the best one.
     """
     k = whole_number(k, "k", least=1)
-    fit, x = _likelihood(Linear(design), response, family, mean, offset, x0)
+    fit, x = _likelihood(design, response, family, mean, offset, x0)
     with Series(MM() if solver is None else solver, **options) as series:
         for size in (4 * k, 2 * k):
             x = series.solve(Problem(fit, Sparsity(size)), x, _STAGE_ITERATIONS).x
@@ -79,10 +79,11 @@ def sparse_regression(
 
 
 def _likelihood(
-    linear: Linear, response: Any, family: str, mean: Mean | None, offset: Any, x0: Any
+    design: Any, response: Any, family: str, mean: Mean | None, offset: Any, x0: Any
 ) -> tuple[Constraint, Any]:
     """The constraint whose term is half the deviance, and the start."""
     one_of(family, "family", _BETA)
+    linear = Linear(real_matrix(design))
     (rows, columns), like = linear.shape, linear.matrix.values
     y = _observations(response, rows, family).to(like)
     shift = as_real(0.0 if offset is None else offset, "offset").to(like)

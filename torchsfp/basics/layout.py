@@ -126,6 +126,10 @@ class Layout:
         tensors = map(Slot.unflatten, self.slots, vector.split(self.sizes, -1))
         return map_tree(lambda *_: next(tensors), self._skeleton)
 
+    def in_one_precision(self) -> "Layout":
+        """The layout of the identity map's image, whose tensors all have the vector's precision."""
+        return self if self.is_tensor else self.part(())[1]
+
     def part(self, path: Path) -> tuple[int, "Layout"]:
         """Where the branch at `path` begins in the vector, and its own layout."""
         for first, slot in zip(itertools.accumulate([0, *self.sizes]), self.slots, strict=False):

@@ -3,7 +3,7 @@
 import contextlib
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 
@@ -26,20 +26,24 @@ class _Uncompiled:
     """
 
     def __init__(self) -> None:
-        self._lock, self._users, self._stance = threading.Lock(), 0, contextlib.ExitStack()
+        self._lock, self._users = threading.Lock(), 0
+        self._undo: Callable[[], object] | None = None
 
     def __enter__(self) -> None:
         with self._lock:
             # Whoever has compiled anything has imported this, which takes a second.
             if not self._users and "torch._dynamo" in sys.modules:
-                self._stance.enter_context(torch.compiler.set_stance("force_eager"))
+                # The switch refuses to work if the caller is itself compiled.
+                stance = torch.compiler.disable(torch.compiler.set_stance)("force_eager")
+                self._undo = torch.compiler.disable(lambda: stance.__exit__(None, None, None))
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
-            if not self._users:
-                self._stance.close()
+            if not self._users and self._undo is not None:
+                self._undo()
+                self._undo = None
 
 
 _UNCOMPILED = _Uncompiled()

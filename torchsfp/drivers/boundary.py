@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import dataclasses
+import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsfp.basics.layout import Layout
+from torchsfp.basics.modes import solving_modes
 from torchsfp.maps.declared import as_operator
 from torchsfp.maps.linear import Linear
 from torchsfp.maps.repeatable import NotRepeatable, checked_call
@@ -53,31 +55,34 @@ class Boundary:
         if not isinstance(problem, Problem):
             raise TypeError(f"solve needs a Problem, not {type(problem).__name__}")
         self._is_inner = isinstance(problem, FlatProblem)
-        self._may_be_an_image = False
+        self._may_be_an_image = self._has_modules = False
         if isinstance(problem, FlatProblem):
             self.problem, self.unknowns, self.start = problem, problem.unknowns, x0.detach().clone()
             return
-        # The flat sets must be part of the graph of the user's, whatever mode the caller is in.
-        with torch.inference_mode(False), torch.enable_grad():
+        with self._setting_up():
             self.unknowns = Unknowns(x0, problem.shape, problem.tensors_of_maps())
             if self.unknowns.coarsest not in (torch.float32, torch.float64):
                 raise TypeError(f"x0 must be float32 or float64, not {self.unknowns.coarsest}")
             self.start = self.unknowns.x.detach().clone()
             self._may_be_an_image = self.start.ndim == 2 and problem.shape is None
-            with self._explaining_the_batch():
-                self.problem = self._flat_problem(problem)
+            self._has_modules = bool(self.unknowns.networks)
+            self.problem = self._flat_problem(problem)
 
     def first_evaluation(self) -> Evaluation:
-        with self._explaining_the_batch():
+        with self._explaining():
             return first_evaluation(bind(self.problem, self.start), self.start)
 
     def objective(self, objective: Callable[[Any], Tensor]) -> Callable[[Tensor], Tensor]:
         """A function of the unknowns, for flat vectors. A `Linear` remains one."""
-        with blame("the objective"), self._explaining_the_batch(), torch.inference_mode(False):
+        with self._setting_up(), blame("the objective"):
             if isinstance(objective, Linear):
                 return self._flat_map(objective, "the objective")[0]
-            self._tried_out(objective, self.unknowns.for_maps)
-        return _flat_objective(objective, self.unknowns.for_maps, self.unknowns.layout)
+            flat = _flat_objective(objective, self.unknowns.for_maps, self.unknowns.layout)
+            if getattr(flat, "batched", False):
+                checked_call(lambda: flat(self._inside), flat, self.start.device)
+            else:
+                self._tried_out(objective, self.unknowns.for_maps)
+        return flat
 
     def solver(self, solver: Solver) -> Solver:
         """The solver, or a copy in which the objectives of any `Superiorized` take flat vectors."""
@@ -102,24 +107,38 @@ class Boundary:
         return [image.unflatten(v) for image, v in zip(self.problem.images, vectors, strict=True)]
 
     @contextlib.contextmanager
-    def _explaining_the_batch(self) -> Iterator[None]:
+    def _setting_up(self) -> Iterator[None]:
+        """Flat sets are part of the graph of the user's, and a map may use autograd itself."""
+        with solving_modes(), torch.inference_mode(False), torch.enable_grad(), self._explaining():
+            yield
+
+    @contextlib.contextmanager
+    def _explaining(self) -> Iterator[None]:
+        """Add to an error how the start was read, where that may be its cause."""
         try:
             yield
         except (TypeError, ValueError) as error:
-            if not self._may_be_an_image or isinstance(error.__cause__, NotRepeatable):
+            if self._may_be_an_image and not isinstance(error.__cause__, NotRepeatable):
+                shape = (len(self.start), *self.unknowns.layout.slots[0].shape)
+                hint = (
+                    f"x0 was read as a batch of {shape[0]} vectors; if it is one unknown, give "
+                    f"Problem(..., shape={shape})"
+                )
+            elif self._has_modules and re.search(
+                "autograd does not see|must be Tensor", str(error)
+            ):
+                hint = (
+                    "A map gets a copy of the module in x0, and must use that: lambda m: m(inputs)"
+                )
+            else:
                 raise
-            shape = (len(self.start), *self.unknowns.layout.slots[0].shape)
-            raise type(error)(
-                f"{error}. x0 was read as a batch of {shape[0]} vectors; if it is one unknown, "
-                f"give Problem(..., shape={shape})"
-            ) from error
+            raise type(error)(f"{str(error).rstrip('.')}. {hint}") from error
 
     def _flat_problem(self, problem: Problem) -> FlatProblem:
         domain, self._inside = problem.domain, self.start
         if domain is not None:
             with blame("domain"):
-                own = self.unknowns.layout
-                domain = domain.laid_out(own if own.is_tensor else own.part(())[1])
+                domain = domain.laid_out(self.unknowns.layout.in_one_precision())
                 # A map may refuse points outside the domain.
                 (bound := domain.cast_like(self.start)).check_fits(self.start)
                 with torch.no_grad():
@@ -143,7 +162,7 @@ class Boundary:
     def _flat_map(self, function: Any, label: str) -> tuple[Any, Layout]:
         x, own = self.start, self.unknowns.layout
         if function is None:
-            return None, own if own.is_tensor else own.part(())[1]
+            return None, own.in_one_precision()
         flat = FlatMap(function, self.unknowns)
         if type(function) is Linear and function.is_real_matrix and not own.is_complex:
             flat.learn_layout(x.new_empty(function.shape[0]), x)
@@ -158,9 +177,8 @@ class Boundary:
     def _tried_out(self, function: Any, restore: Callable[[Tensor], Any]) -> Any:
         """Its value at the first item of the start. It must be a function of its argument alone."""
         item = self._inside[0] if self._inside.ndim == 2 else self._inside
-        with torch.enable_grad():  # a map may use autograd itself
-            argument = restore(item.detach().clone().requires_grad_())
-            return checked_call(lambda: function(argument), [function, argument], item.device)
+        argument = restore(item.detach().clone().requires_grad_())
+        return checked_call(lambda: function(argument), [function, argument], item.device)
 
     def _flat_part(self, part: Subvector) -> Subvector:
         """An objective gets the form of its argument, or with `indices` the vector of those."""

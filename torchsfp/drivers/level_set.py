@@ -11,7 +11,6 @@ from torch import Tensor
 
 from torchsfp.basics.batching import scalar_function
 from torchsfp.basics.inputs import number, whole_number
-from torchsfp.basics.modes import solving_modes
 from torchsfp.drivers.boundary import Boundary
 from torchsfp.drivers.series import Series
 from torchsfp.drivers.solve import DEFAULT_TOL, Watcher
@@ -72,12 +71,8 @@ def minimize(
     decrement = number(decrement, "decrement", 0, 1 if relative else math.inf)
     weight = number(weight, "weight", 0)
     max_levels = whole_number(max_levels, "max_levels", least=1)
-    with solving_modes():
-        boundary = Boundary(problem, x0)
-        objective, solver = (
-            boundary.objective(objective),
-            solver and boundary.solver(as_solver(solver)),
-        )
+    boundary = Boundary(problem, x0)
+    objective, solver = boundary.objective(objective), solver and boundary.solver(as_solver(solver))
     problem, x0 = boundary.problem, boundary.start
     value_at = torch.no_grad()(_value(objective))
     options.update(max_iter=max_iter, time_limit=time_limit, log_dir=log_dir, callbacks=callbacks)

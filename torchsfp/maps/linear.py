@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsfp.basics.inputs import as_finite
+from torchsfp.basics.inputs import as_finite, as_tensor
 from torchsfp.basics.layout import as_pairs, from_pairs
 from torchsfp.linalg.convert import (
     as_matrix,
@@ -47,6 +47,8 @@ class Linear(nn.Module):
             matrix = matrix.matrix if matrix.is_real_matrix else matrix.function
         if hasattr(matrix, "dimsd") and is_linear_operator(matrix):
             self.shapes = (tuple(map(int, matrix.dims)), tuple(map(int, matrix.dimsd)))
+        if isinstance(matrix, list | tuple):
+            matrix = as_tensor(matrix, "the matrix")
         if is_function(matrix):
             self.function, self.is_real_matrix = matrix, False
         elif is_complex(matrix):

@@ -101,6 +101,7 @@ class _ModuleState:
 
     def __init__(self, module: nn.Module) -> None:
         self.module, self.attributes = module, dict(vars(module))
+        self.was_lazy = any(map(nn.parameter.is_lazy, module.parameters(recurse=False)))
         self.tensors = self._tensors()
         self.versions = {name: _version(tensor) for name, tensor in self.tensors.items()}
         self.copies = {
@@ -112,7 +113,8 @@ class _ModuleState:
     def _tensors(self) -> dict[str, Tensor]:
         module = self.module
         named = (*module.named_parameters(recurse=False), *module.named_buffers(recurse=False))
-        return {name: tensor for name, tensor in named if not nn.parameter.is_lazy(tensor)}
+        plain = ((name, v) for name, v in vars(module).items() if isinstance(v, Tensor))
+        return {name: t for name, t in (*named, *plain) if not nn.parameter.is_lazy(t)}
 
     def _has_changed(self, name: str, tensor: Tensor) -> bool:
         if name not in self.copies:
@@ -121,12 +123,14 @@ class _ModuleState:
         return copy.shape != tensor.shape or bool(((copy != tensor) & (copy == copy)).any())
 
     def changed(self) -> str | None:
-        return next((n for n, t in self._tensors().items() if self._has_changed(n, t)), None)
+        """A plain attribute may be a mere record of the last call, so only its effect counts."""
+        held = ((name, t) for name, t in self._tensors().items() if name not in vars(self.module))
+        return next((name for name, tensor in held if self._has_changed(name, tensor)), None)
 
     def restore(self) -> None:
-        now = self._tensors()
-        if len(now) <= len(self.tensors):  # a lazy module that has got its weights keeps them
+        if not self.was_lazy:  # its weights cannot be taken back, and the attributes go with them
             vars(self.module).update(self.attributes)
+        now = self._tensors()
         for name, tensor in self.tensors.items():
             if now.get(name) is not tensor:
                 setattr(self.module, name, tensor)

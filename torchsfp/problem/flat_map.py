@@ -27,7 +27,7 @@ class FlatMap(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         if self.function is None:
-            self.layout = self.unknowns.layout.part(())[1]
+            self.layout = self.unknowns.layout.in_one_precision()
             return x
         image = self.function(self.argument(x))
         if "layout" not in vars(self):

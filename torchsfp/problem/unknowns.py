@@ -157,7 +157,10 @@ class _Network:
         # Parameters need no copy, and torch refuses to copy a tensor that is part of a graph.
         derived = (v for m in module.modules() for v in vars(m).values() if isinstance(v, Tensor))
         shared = [*module.parameters(), *(tensor for tensor in derived if not tensor.is_leaf)]
-        twin = copy.deepcopy(module, {id(tensor): tensor for tensor in shared})
+        try:
+            twin = copy.deepcopy(module, {id(tensor): tensor for tensor in shared})
+        except (TypeError, RuntimeError) as error:
+            raise TypeError(f"a module in x0 must allow copy.deepcopy: {error}") from error
         places = []
         for path, parameter in module.named_parameters(remove_duplicate=False):
             if id(parameter) in self._names:

@@ -14,8 +14,12 @@ from torchsfp.sets.base import Set, VectorSet
 _LARGEST_FULL_CURVATURE = 2000
 
 
+def _real_dot(a: Tensor, b: Tensor) -> Tensor:
+    return dot(a.conj(), b).real if b.is_complex() else dot(a, b)
+
+
 class Plane(VectorSet):
-    """What a hyperplane and a half-space share. For complex `y` the product is `Re(n̄ · y)`."""
+    """What a hyperplane and a half-space share."""
 
     takes_complex = True
     normal: Tensor
@@ -30,11 +34,12 @@ class Plane(VectorSet):
 
     def excess_at(self, y: Tensor) -> Tensor:
         """How far `normal · y` is from the nearest value that the set allows."""
-        return dot(self.normal.to(y), y) - self.offset.to(y)
+        product = _real_dot(self.normal.to(y), y)
+        return product - self.offset.to(product)
 
     def project(self, y: Tensor) -> Tensor:
         normal = self.normal.to(y)
-        return add_scaled(y, -self.excess_at(y) / dot(normal, normal), normal)
+        return add_scaled(y, -self.excess_at(y) / _real_dot(normal, normal), normal)
 
     def binding_curvature(self, y: Tensor, residual: Tensor) -> Curvature:
         normal = self.normal.to(y)

@@ -28,7 +28,7 @@ class Ball(NormBall):
     """`{y : ‖y − center‖₂ ≤ radius}`."""
 
     def project(self, y: Tensor) -> Tensor:
-        center, radius = self.center.to(y), self.radius.to(y)
+        center, radius = self.center.to(y), self.radius.to(y.real if y.is_complex() else y)
         offset = y - center
         outside = (norm(offset) > radius).unsqueeze(-1)
         # The norm has no derivative at the centre, so points inside must not reach it.
