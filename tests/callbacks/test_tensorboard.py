@@ -41,9 +41,10 @@ def test_which_entries_are_pictures(tmp_path):
     assert {pixels(events.Images(name)[-1]).shape for name in names} == {(4, 5, 3)}
 
 
-def test_the_hparams_of_a_minimization_are_those_of_the_whole(tmp_path):
+@pytest.mark.parametrize("method", ["multipliers", "level-set"])
+def test_the_hparams_of_a_minimization_are_those_of_the_whole(method, tmp_path):
     problem = sfp.Problem(sfp.Constraint(sfp.Ball()), shape=(2, 2))
-    result = sfp.minimize(torch.sum, problem, randn(2, 2), log_dir=tmp_path)
+    result = sfp.minimize(torch.sum, problem, randn(2, 2), method=method, log_dir=tmp_path)
     events = read(tmp_path)
     content = events.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
     settings = metadata.parse_session_start_info_plugin_data(content).hparams

@@ -5,7 +5,7 @@ import copy
 import dataclasses
 import re
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -26,6 +26,8 @@ from torchsfp.sets.base import Set, projector
 from torchsfp.solvers.base import Solver
 from torchsfp.solvers.superiorized import Superiorized
 from torchsfp.solvers.targets import Subvector
+
+AnySolver = TypeVar("AnySolver", bound=Solver | None)
 
 
 class FlatProblem(Problem):
@@ -53,7 +55,7 @@ class Boundary:
 
     def __init__(self, problem: Problem, x0: Any) -> None:
         if not isinstance(problem, Problem):
-            raise TypeError(f"solve needs a Problem, not {type(problem).__name__}")
+            raise TypeError(f"a solve needs a Problem, not {type(problem).__name__}")
         self._is_inner = isinstance(problem, FlatProblem)
         self._may_be_an_image = self._has_modules = False
         if isinstance(problem, FlatProblem):
@@ -84,8 +86,10 @@ class Boundary:
                 self._tried_out(objective, self.unknowns.for_maps)
         return flat
 
-    def solver(self, solver: Solver) -> Solver:
+    def solver(self, solver: AnySolver) -> AnySolver:
         """The solver, or a copy in which the objectives of any `Superiorized` take flat vectors."""
+        if solver is None:
+            return solver
         changes: dict[str, Any] = {}
         for name, inner in vars(solver).items():
             if isinstance(inner, Solver) and (flat := self.solver(inner)) is not inner:
@@ -100,11 +104,13 @@ class Boundary:
         return solver
 
     def restore(self, result: Result) -> Result:
-        return result if self._is_inner else in_form(result, self.unknowns)
-
-    def as_images(self, vectors: Iterable[Tensor]) -> list[Any]:
-        """A flat vector for each constraint, in the form of its image."""
-        return [image.unflatten(v) for image, v in zip(self.problem.images, vectors, strict=True)]
+        """`x` in the form of the start, and any multipliers in those of the images."""
+        if self._is_inner:
+            return result
+        if result.multipliers is not None:
+            pairs = zip(self.problem.images, result.multipliers, strict=True)
+            result = dataclasses.replace(result, multipliers=[a.unflatten(y) for a, y in pairs])
+        return in_form(result, self.unknowns)
 
     @contextlib.contextmanager
     def _setting_up(self) -> Iterator[None]:

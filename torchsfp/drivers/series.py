@@ -5,7 +5,7 @@ import dataclasses
 import math
 import os
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 import torch
@@ -13,6 +13,7 @@ import torch
 from torchsfp.basics.inputs import number, whole_number
 from torchsfp.basics.modes import solving_modes
 from torchsfp.callbacks.tensorboard import TensorBoard
+from torchsfp.drivers.boundary import FlatProblem, in_form
 from torchsfp.drivers.solve import Watcher, solve
 from torchsfp.problem.statement import Problem
 from torchsfp.result import Result, Status, has_status
@@ -60,10 +61,15 @@ class Series:
         self._exits.close()
 
     def solve(
-        self, problem: Problem, x0: Any, max_iter: float = math.inf, solver: Solver | None = None
+        self,
+        problem: Problem,
+        x0: Any,
+        max_iter: float = math.inf,
+        solver: Solver | None = None,
+        driver: Callable[..., Result] | None = None,
     ) -> Result:
         """The next stage. After an interruption it only judges its start."""
-        result = solve(
+        result = (driver or solve)(
             problem,
             x0,
             solver or self._solver,
@@ -76,10 +82,13 @@ class Series:
         self._interrupted |= bool(has_status(result, Status.INTERRUPTED).any())
         return result
 
-    def logged(self, result: Result) -> Result:
-        """`result`, which the log takes for the outcome in place of the last stage's."""
+    def logged(self, result: Result, problem: FlatProblem | None = None) -> Result:
+        """`result`, which the log takes for the outcome in place of the last stage's.
+
+        The result of a flat `problem` is logged in the form of its unknowns.
+        """
         if self.log is not None:
-            self.log.conclude(result)
+            self.log.conclude(result if problem is None else in_form(result, problem.unknowns))
         return result
 
     def whole(self, result: Result) -> Result:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsfp.basics.inputs import as_finite, as_tensor, whole_number
+from torchsfp.objectives.kinks import column_norms
 
 
 class TotalVariation(nn.Module):
@@ -68,25 +69,23 @@ class TotalVariation(nn.Module):
             raise ValueError(f"TotalVariation needs {wanted}, not shape {tuple(x.shape)}")
         return x.flatten(-len(self.shape))
 
-    def _squared_differences(self, x: Tensor) -> Tensor:
+    def _differences(self, x: Tensor) -> Tensor:
         if x.is_complex():
-            return self._squared_differences(x.real) + self._squared_differences(x.imag)
+            return torch.cat([self._differences(x.real), self._differences(x.imag)], -2)
         if x.shape[-1] != len(self.cells):
             x = x.index_select(-1, self.cells.to(x.device))
         ahead = x.index_select(-1, self.neighbours.to(x.device).flatten())
-        return ((ahead.unflatten(-1, self.neighbours.shape) - x.unsqueeze(-2)) ** 2).sum(-2)
+        return ahead.unflatten(-1, self.neighbours.shape) - x.unsqueeze(-2)
 
     def forward(self, x: Any) -> Tensor:
-        squares = self._squared_differences(self._as_vectors(x))
-        flat = squares == 0
-        return squares.where(~flat, 1.0).sqrt().where(~flat, 0.0).sum(-1)
+        return column_norms(self._differences(self._as_vectors(x))).sum(-1)
 
     def kinks(self, x: Tensor) -> Tensor:
         """Which entries of `x` have no partial derivative: those in a term that is zero."""
         shape, x = x.shape, self._as_vectors(x)
         neighbours = self.neighbours.to(x.device)
         has_next = neighbours != torch.arange(len(self.cells), device=x.device)
-        flat = (self._squared_differences(x) == 0) & has_next.any(0)
+        flat = (column_norms(self._differences(x)) == 0) & has_next.any(0)
         x = x.real
         count = flat.to(x.dtype)
         for following in neighbours:
