@@ -33,7 +33,7 @@ def is_complex(matrix: Any) -> bool:
 def on_real_vectors(operator: Any, *, takes_pairs: bool = False) -> Operator:
     """A linear operator of NumPy's world. Complex vectors pass as pairs of real numbers."""
     gives_pairs, (height, width) = is_complex(operator), map(int, operator.shape)
-    is_single = np.dtype(operator.dtype) in (np.float32, np.complex64)
+    is_single = np.dtype(getattr(operator, "dtype", None)) in (np.float32, np.complex64)
     return Operator(
         (height * (1 + gives_pairs), width * (1 + takes_pairs)),
         torch.empty(0, dtype=torch.float32 if is_single else torch.float64, device="cpu"),

@@ -32,7 +32,7 @@ class Run:
         max_iter: int,
         *,
         history: bool,
-        unknowns: Unknowns,
+        unknowns: Unknowns | None = None,
     ) -> None:
         self.solver, self.start, self.rules, self.max_iter = solver, start, rules, max_iter
         self.iteration = 0
@@ -51,7 +51,7 @@ class Run:
         self.scalars: dict[str, Any] = {}
         """The latest scalars by name: numbers, or for a batch an array of them."""
         self.state = solver.init(start)
-        self.unknowns = unknowns
+        self.unknowns = unknowns or Unknowns(start.x)
 
     @property
     def elapsed(self) -> float:
