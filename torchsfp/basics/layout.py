@@ -23,8 +23,9 @@ def branches(tree: Any, opens: Callable[[Any], bool] = _is_sequence) -> list[tup
 
 
 def leaves(tree: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
-    if not isinstance(tree, Mapping | tuple | list):
+    if isinstance(tree, Tensor) or not isinstance(tree, Mapping | tuple | list):
         yield path, tree
+        return
     for key, branch in branches(tree):
         yield from leaves(branch, (*path, key))
 
@@ -36,7 +37,7 @@ def map_tree(
     path: Path = (),
 ) -> Any:
     """The same containers around `change(path, leaf)`."""
-    if not isinstance(tree, Mapping) and not opens(tree):
+    if isinstance(tree, Tensor) or not (isinstance(tree, Mapping) or opens(tree)):
         return change(path, tree)
     changed = {k: map_tree(change, v, opens, (*path, k)) for k, v in branches(tree, opens)}
     if isinstance(tree, Mapping):
@@ -104,7 +105,7 @@ class Layout:
                 return tensor.dtype
             return like.dtype.to_complex() if tensor.is_complex() else like.dtype
 
-        self.dtype, self.device = like.dtype, like.device
+        self.like = like.new_empty(0) if like.numel() else like
         self.slots = [Slot(path, tuple(t.shape), dtype_of(t)) for path, t in leaves(item)]
         self.sizes = [slot.size for slot in self.slots]
         self.size = sum(self.sizes)
@@ -114,10 +115,10 @@ class Layout:
         self._skeleton = map_tree(lambda *_: None, item)
 
     def zeros(self) -> Tensor:
-        return torch.zeros(self.size, dtype=self.dtype, device=self.device)
+        return self.like.new_zeros(self.size)
 
     def flatten(self, tree: Any) -> Tensor:
-        pieces = [slot.flatten(at_path(tree, slot.path), self.dtype) for slot in self.slots]
+        pieces = [slot.flatten(at_path(tree, slot.path), self.like.dtype) for slot in self.slots]
         return pieces[0] if len(pieces) == 1 else torch.cat(pieces, -1)
 
     def unflatten(self, vector: Tensor) -> Any:

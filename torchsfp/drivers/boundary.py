@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import dataclasses
+import functools
 import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
@@ -18,7 +19,7 @@ from torchsfp.maps.repeatable import NotRepeatable, checked_call
 from torchsfp.objectives.total_variation import TotalVariation
 from torchsfp.problem.binding import bind, blame
 from torchsfp.problem.evaluation import Evaluation, first_evaluation
-from torchsfp.problem.flat_map import FlatMap, FlatObjective
+from torchsfp.problem.flat_map import FlatMap, FlatObjective, image_layout
 from torchsfp.problem.statement import Constraint, Problem
 from torchsfp.problem.unknowns import Unknowns
 from torchsfp.result import Result
@@ -78,12 +79,15 @@ class Boundary:
         """A function of the unknowns, for flat vectors. A `Linear` remains one."""
         with self._setting_up(), blame("the objective"):
             if isinstance(objective, Linear):
-                return self._flat_map(objective, "the objective")[0]
+                linear, image = self._flat_map(objective, "the objective")
+                if image.is_complex:
+                    raise TypeError("a complex image has no largest entry")
+                return linear
             flat = _flat_objective(objective, self.unknowns.for_maps, self.unknowns.layout)
             if getattr(flat, "batched", False):
                 checked_call(lambda: flat(self._inside), flat, self.start.device)
             else:
-                self._tried_out(objective, self.unknowns.for_maps)
+                _tried_out(objective, self.unknowns.for_maps, self._inside)
         return flat
 
     def solver(self, solver: AnySolver) -> AnySolver:
@@ -140,22 +144,29 @@ class Boundary:
                 raise
             raise type(error)(f"{str(error).rstrip('.')}. {hint}") from error
 
+    @functools.cached_property
+    def _inside(self) -> Tensor:
+        """The start in the domain, outside which a map may refuse to work."""
+        if self._domain is None:
+            return self.start
+        with blame("domain"), torch.no_grad():
+            domain = self._domain.cast_like(self.start)
+            domain.check_fits(self.start)
+            return projector(domain)(self.start)
+
     def _flat_problem(self, problem: Problem) -> FlatProblem:
-        domain, self._inside = problem.domain, self.start
+        domain = problem.domain
         if domain is not None:
             with blame("domain"):
                 domain = domain.laid_out(self.unknowns.layout.in_one_precision())
-                # A map may refuse points outside the domain.
-                (bound := domain.cast_like(self.start)).check_fits(self.start)
-                with torch.no_grad():
-                    self._inside = projector(bound)(self.start)
+        self._domain = domain
         maps: dict[int, tuple[Any, Layout]] = {}  # constraints that share a map go on sharing it
         constraints, images = [], []
         for position, given in enumerate(problem.constraints):
-            with blame(label := given.label(position)):
-                if id(given.map) not in maps:
-                    maps[id(given.map)] = self._flat_map(given.map, label)
-                function, image = maps[id(given.map)]
+            if id(given.map) not in maps:
+                maps[id(given.map)] = self._flat_map(given.map, given.label(position))
+            function, image = maps[id(given.map)]
+            with blame(given.label(position)):
                 region = given.set_for(image)
             flat = given
             if function is not given.map or region is not given.set:
@@ -169,22 +180,17 @@ class Boundary:
         x, own = self.start, self.unknowns.layout
         if function is None:
             return None, own.in_one_precision()
-        flat = FlatMap(function, self.unknowns)
         if type(function) is Linear and function.is_real_matrix and not own.is_complex:
-            flat.learn_layout(x.new_empty(function.shape[0]), x)
-            return function, flat.layout
-        flat.learn_layout(self._tried_out(function, flat.argument), x)
-        if type(function) is Linear:
-            return Linear(as_operator(flat, own.zeros(), label)), flat.layout
+            return function, image_layout(x.new_empty(function.shape[0]), function, own)
+        inside = self._inside
+        with blame(label):
+            flat = FlatMap(function, self.unknowns)
+            flat.layout = image_layout(_tried_out(function, flat.argument, inside), function, own)
+            if type(function) is Linear:
+                return Linear(as_operator(flat, own.zeros(), label)), flat.layout
         gives_vectors = flat.layout.is_tensor and len(flat.layout.slots[0].shape) <= 1
         is_flat = own.is_flat and gives_vectors and not flat.layout.is_complex
         return function if is_flat else flat, flat.layout
-
-    def _tried_out(self, function: Any, restore: Callable[[Tensor], Any]) -> Any:
-        """Its value at the first item of the start. It must be a function of its argument alone."""
-        item = self._inside[0] if self._inside.ndim == 2 else self._inside
-        argument = restore(item.detach().clone().requires_grad_())
-        return checked_call(lambda: function(argument), [function, argument], item.device)
 
     def _flat_part(self, part: Subvector) -> Subvector:
         """An objective gets the form of its argument, or with `indices` the vector of those."""
@@ -209,6 +215,12 @@ def in_form(result: Result, unknowns: Unknowns) -> Result:
     if unknowns.layout.is_flat:
         return result
     return dataclasses.replace(result, x=unknowns.for_user(result.x))
+
+
+def _tried_out(function: Any, restore: Callable[[Tensor], Any], x: Tensor) -> Any:
+    """Its value at the first item of `x`. It must be a function of its argument alone."""
+    argument = restore((x[0] if x.ndim == 2 else x).detach().clone().requires_grad_())
+    return checked_call(lambda: function(argument), [function, argument], x.device)
 
 
 def _flat_objective(

@@ -78,8 +78,10 @@ def minimize(
     options.update(max_iter=max_iter, time_limit=time_limit, log_dir=log_dir, callbacks=callbacks)
     one_of(method, "method", ["multipliers", "level-set"])
     boundary = Boundary(problem, x0)
-    flat = boundary.objective(objective), boundary.problem, boundary.start, boundary.solver(solver)
+    objective, solver = boundary.objective(objective), boundary.solver(solver)
+    flat, x = boundary.problem, boundary.start
     if method == "multipliers":
-        return boundary.restore(by_multipliers(*flat, **options))
-    scheme = {"decrement": decrement, "relative": relative, "adaptive": adaptive, "weight": weight}
-    return boundary.restore(by_levels(*flat, max_levels=max_levels, **scheme, **options))
+        return boundary.restore(by_multipliers(objective, flat, x, solver, **options))
+    scheme: dict[str, Any] = {"decrement": decrement, "relative": relative, "adaptive": adaptive, "weight": weight}
+    result = by_levels(objective, flat, x, solver, max_levels=max_levels, **scheme, **options)
+    return boundary.restore(result)

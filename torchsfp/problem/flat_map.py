@@ -31,7 +31,8 @@ class FlatMap(nn.Module):
             return x
         image = self.function(self.argument(x))
         if "layout" not in vars(self):
-            self.learn_layout(image[(0,) * (x.ndim - 1)] if x.ndim > 1 else image, x)
+            item = image[(0,) * (x.ndim - 1)] if x.ndim > 1 else image
+            self.layout = image_layout(item, self.function, self.unknowns.layout)
         if self.is_matrix:  # its image is a vector, whatever shape it stands for
             return as_pairs(image) if image.is_complex() else image
         return image.to(x.dtype) if self.layout.is_flat else self.layout.flatten(image)
@@ -39,17 +40,19 @@ class FlatMap(nn.Module):
     def for_each(self, x: Tensor) -> Tensor:
         return self(x) if self.function is None or self.is_matrix else ForEachItem(self)(x)
 
-    def learn_layout(self, image: Any, x: Tensor) -> None:
-        parts = [part for _, part in leaves(image)]
-        for part in parts:
-            if not isinstance(part, Tensor):
-                raise not_a_tensor(part)
-        if not parts:
-            raise ValueError("the map has no outputs")
-        given = self.unknowns.layout.slots[0].shape
-        if self.is_matrix and self.function.shapes and self.function.shapes[0] == given:
-            image = image.reshape(self.function.shapes[1])
-        self.layout = Layout(image, x)
+
+def image_layout(image: Any, function: Any, unknowns: Layout) -> Layout:
+    """From what `function` gave for one item."""
+    parts = [part for _, part in leaves(image)]
+    for part in parts:
+        if not isinstance(part, Tensor):
+            raise not_a_tensor(part)
+    if not parts:
+        raise ValueError("the map has no outputs")
+    shapes = function.shapes if isinstance(function, Linear) else None
+    if shapes and shapes[0] == unknowns.slots[0].shape:
+        image = image.reshape(shapes[1])
+    return Layout(image, unknowns.like)
 
 
 class FlatObjective:
