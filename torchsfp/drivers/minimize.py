@@ -1,12 +1,10 @@
 """`minimize`: the least objective over the feasible set."""
 
-import dataclasses
 import functools
 import os
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from torchsfp.basics.inputs import one_of
@@ -26,7 +24,9 @@ def _choosing_method(function: Callable[..., Result]) -> Callable[..., Result]:
     """Only here does it show whether an argument was given, if it has its default value."""
 
     @functools.wraps(function)
-    def choosing(objective: Any, problem: Any, x0: Any, solver: Any = None, **options: Any) -> Result:
+    def choosing(
+        objective: Any, problem: Any, x0: Any, solver: Any = None, **options: Any
+    ) -> Result:
         reasons = [f"{name} is given" for name in sorted(_OF_LEVELS & options.keys())]
         if solver is not None and not as_solver(solver).lowers_objectives:
             reasons.append(f"{type(solver).__name__} cannot lower an objective")
@@ -82,6 +82,5 @@ def minimize(
     flat, x = boundary.problem, boundary.start
     if method == "multipliers":
         return boundary.restore(by_multipliers(objective, flat, x, solver, **options))
-    scheme: dict[str, Any] = {"decrement": decrement, "relative": relative, "adaptive": adaptive, "weight": weight}
-    result = by_levels(objective, flat, x, solver, max_levels=max_levels, **scheme, **options)
-    return boundary.restore(result)
+    options.update(decrement=decrement, relative=relative, adaptive=adaptive, weight=weight)
+    return boundary.restore(by_levels(objective, flat, x, solver, max_levels=max_levels, **options))

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from torchsfp.radiotherapy.case.case import Case
+from torchsfp.radiotherapy.goals.errors import TooSmall
 from torchsfp.radiotherapy.goals.metrics import (
     AVERAGES,
     VOLUME_AT_DOSE,
@@ -43,6 +44,10 @@ class Objective(Statement):
     prescription: Decimal | None = None
     in_cc: bool = False
     prescription_as_name: Decimal | None = field(default=None, compare=False, repr=False)
+    aliases: tuple[str, ...] = field(default=(), repr=False)
+    from_protocol: bool = field(default=False, compare=False, repr=False)
+    in_rbe: bool = field(default=False, compare=False, repr=False)
+    notes: tuple[str, ...] = field(default=(), compare=False, repr=False)
 
     @property
     def text(self) -> str:
@@ -53,6 +58,10 @@ class Objective(Statement):
     def dose(self) -> Quantity | None:
         """The dose of a `V` or `CV` metric."""
         return self.at if self.metric in VOLUME_AT_DOSE else None
+
+    @property
+    def needs_prescription(self) -> bool:
+        return self.dose is not None and self.dose.unit == "%"
 
     def resolve(self, case: Case) -> ResolvedObjective:
         """Reduce the objective to a function of the doses of its voxels."""
@@ -82,7 +91,7 @@ class Objective(Statement):
             per_unit = self.voxels_per(self.at.unit, case, count)
             volume = Fraction(self.at.number) * per_unit
             if volume > count:
-                raise self.out_of_reach(count / per_unit, self.at.unit)
+                raise self.out_of_reach(count / per_unit, self.at.unit, TooSmall)
         kind: Kind = "max" if self.metric == "Max" else "rank"
         return resolved(kind, hotter=hotter_voxels(self.metric, volume, count))
 
