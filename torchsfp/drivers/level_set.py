@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchsfp.basics.batching import scalar_function
 from torchsfp.basics.inputs import number, whole_number
+from torchsfp.drivers.boundary import FlatProblem
 from torchsfp.drivers.series import Series
 from torchsfp.drivers.solve import DEFAULT_TOL
 from torchsfp.maps.linear import Linear, largest_entry
@@ -36,7 +37,7 @@ class _Level(NamedTuple):
 
 def by_levels(
     objective: Callable[[Tensor], Tensor],
-    problem: Problem,
+    problem: FlatProblem,
     x0: Any,
     solver: Solver | None,
     *,
@@ -58,7 +59,11 @@ def by_levels(
         going, growth = has_status(first, Status.FEASIBLE), torch.ones_like(levels[0].value)
         if not levels[0].value[going].isfinite().all():
             raise ValueError("the objective is NaN or infinite at the first feasible point")
-        tol = DEFAULT_TOL[first.x.dtype] if options.get("tol") is None else float(options["tol"])
+        tol = (
+            DEFAULT_TOL[problem.unknowns.coarsest]
+            if options.get("tol") is None
+            else float(options["tol"])
+        )
         if solver is None and not isinstance(objective, Linear):
             solver = LBFGS()  # Newton steps would jam on an objective's kinks
         rising, cut_short = going & adaptive, _cut_short(first)
@@ -70,8 +75,7 @@ def by_levels(
                 gap = growth * least_gap.clamp(min=decrement * (value.abs() if relative else 1))
                 level = Box(upper=torch.where(going, value - gap, math.inf).unsqueeze(-1))
                 bounded = Constraint(level, objective, weight, name=OBJECTIVE_LEVEL)
-                levelled = Problem([*problem.constraints, bounded], problem.domain)
-                result = series.solve(levelled, x, solver=solver)
+                result = series.solve(problem.with_constraint(bounded), x, solver=solver)
                 reached = value_at(result.x)
                 lowered = going & has_status(result, Status.FEASIBLE) & (reached < value)
                 iterations = iterations + result.iterations * (going.cpu() if going.ndim else 1)
@@ -86,11 +90,11 @@ def by_levels(
                 growth, cut_short = growth.clamp(1, _LARGEST_GROWTH), _cut_short(result)
         except KeyboardInterrupt:  # between two solves
             cut_short = Status.INTERRUPTED
-    if cut_short:
-        ending = f"the search was cut short ({cut_short})"
-    else:
-        ending = "max_levels was reached" if going.any() else "the next level was not reached"
-    return _combined(problem, levels, ending, series.elapsed)
+        if cut_short:
+            ending = f"the search was cut short ({cut_short})"
+        else:
+            ending = "max_levels was reached" if going.any() else "the next level was not reached"
+        return series.logged(_combined(problem, levels, ending, series.elapsed), problem)
 
 
 def _cut_short(result: Result) -> Status | None:

@@ -8,6 +8,8 @@ from typing import Any
 from torch import Tensor
 
 from torchsfp.basics.inputs import one_of
+from torchsfp.basics.modes import solving_modes
+from torchsfp.drivers.boundary import Boundary
 from torchsfp.drivers.level_set import by_levels
 from torchsfp.drivers.multipliers.driver import by_multipliers
 from torchsfp.drivers.solve import Watcher
@@ -30,14 +32,15 @@ def _choosing_method(function: Callable[..., Result]) -> Callable[..., Result]:
             reasons.append(f"{type(solver).__name__} cannot lower an objective")
         if reasons and options.setdefault("method", "level-set") == "multipliers":
             raise ValueError(f'method must be "level-set", since {reasons[0]}')
-        return function(objective, problem, x0, solver, **options)
+        with solving_modes():
+            return function(objective, problem, x0, solver, **options)
 
     return choosing
 
 
 @_choosing_method
 def minimize(
-    objective: Callable[[Tensor], Tensor],
+    objective: Callable[[Any], Tensor],
     problem: Problem,
     x0: Any,
     solver: Solver | None = None,
@@ -73,7 +76,11 @@ def minimize(
     if not callable(objective):
         raise TypeError(f"the objective must be a function, not {objective!r:.60}")
     options.update(max_iter=max_iter, time_limit=time_limit, log_dir=log_dir, callbacks=callbacks)
-    if one_of(method, "method", ["multipliers", "level-set"]) == "multipliers":
-        return by_multipliers(objective, problem, x0, solver, **options)
+    one_of(method, "method", ["multipliers", "level-set"])
+    boundary = Boundary(problem, x0)
+    objective, solver = boundary.objective(objective), boundary.solver(solver)
+    flat, x = boundary.problem, boundary.start
+    if method == "multipliers":
+        return boundary.restore(by_multipliers(objective, flat, x, solver, **options))
     options.update(decrement=decrement, relative=relative, adaptive=adaptive, weight=weight)
-    return by_levels(objective, problem, x0, solver, max_levels=max_levels, **options)
+    return boundary.restore(by_levels(objective, flat, x, solver, max_levels=max_levels, **options))

@@ -41,6 +41,8 @@ def _into_ball(p: Tensor, axis: int = -1) -> Tensor:
 
 
 def _absolute(input: Tensor) -> Kink:
+    if input.is_complex():
+        return Kink(torch.stack([input.real, input.imag], -1), _into_ball, -1)
     return Kink(input, lambda p: p.clamp(-1, 1))
 
 

@@ -1,0 +1,233 @@
+"""The one place where a user's problem becomes one of flat real vectors, and a result goes back."""
+
+import contextlib
+import copy
+import dataclasses
+import functools
+import re
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchsfp.basics.layout import Layout
+from torchsfp.basics.modes import solving_modes
+from torchsfp.maps.declared import as_operator
+from torchsfp.maps.linear import Linear
+from torchsfp.maps.repeatable import NotRepeatable, checked_call
+from torchsfp.objectives.total_variation import TotalVariation
+from torchsfp.problem.binding import bind, blame
+from torchsfp.problem.evaluation import Evaluation, first_evaluation
+from torchsfp.problem.flat_map import FlatMap, FlatObjective, image_layout
+from torchsfp.problem.statement import Constraint, Problem
+from torchsfp.problem.unknowns import Unknowns
+from torchsfp.result import Result
+from torchsfp.sets.base import Set, projector
+from torchsfp.solvers.base import Solver
+from torchsfp.solvers.superiorized import Superiorized
+from torchsfp.solvers.targets import Subvector
+
+AnySolver = TypeVar("AnySolver", bound=Solver | None)
+
+
+class FlatProblem(Problem):
+    """A problem that has crossed the boundary. A solve of it takes and gives flat vectors.
+
+    Only its callbacks see the form of the `unknowns`. `images` has each constraint's own.
+    """
+
+    def __init__(
+        self,
+        constraints: Iterable[Constraint],
+        domain: Set | None,
+        unknowns: Unknowns,
+        images: list[Layout],
+    ) -> None:
+        super().__init__(constraints, domain)
+        self.unknowns, self.images = unknowns, images
+
+    def with_constraint(self, constraint: Constraint) -> "FlatProblem":
+        return FlatProblem([*self.constraints, constraint], self.domain, self.unknowns, self.images)
+
+
+class Boundary:
+    """`problem` and `start` are flat. What is flat already passes through as it is."""
+
+    def __init__(self, problem: Problem, x0: Any) -> None:
+        if not isinstance(problem, Problem):
+            raise TypeError(f"a solve needs a Problem, not {type(problem).__name__}")
+        self._is_inner = isinstance(problem, FlatProblem)
+        self._may_be_an_image = self._has_modules = False
+        if isinstance(problem, FlatProblem):
+            self.problem, self.unknowns, self.start = problem, problem.unknowns, x0.detach().clone()
+            return
+        with self._setting_up():
+            self.unknowns = Unknowns(x0, problem.shape, problem.tensors_of_maps())
+            if self.unknowns.coarsest not in (torch.float32, torch.float64):
+                raise TypeError(f"x0 must be float32 or float64, not {self.unknowns.coarsest}")
+            self.start = self.unknowns.x.detach().clone()
+            self._may_be_an_image = self.start.ndim == 2 and problem.shape is None
+            self._has_modules = bool(self.unknowns.networks)
+            self.problem = self._flat_problem(problem)
+
+    def first_evaluation(self) -> Evaluation:
+        with self._explaining():
+            return first_evaluation(bind(self.problem, self.start), self.start)
+
+    def objective(self, objective: Callable[[Any], Tensor]) -> Callable[[Tensor], Tensor]:
+        """A function of the unknowns, for flat vectors. A `Linear` remains one."""
+        with self._setting_up(), blame("the objective"):
+            if isinstance(objective, Linear):
+                linear, image = self._flat_map(objective, "the objective")
+                if image.is_complex:
+                    raise TypeError("a complex image has no largest entry")
+                return linear
+            flat = _flat_objective(objective, self.unknowns.for_maps, self.unknowns.layout)
+            if getattr(flat, "batched", False):
+                checked_call(lambda: flat(self._inside), flat, self.start.device)
+            else:
+                _tried_out(objective, self.unknowns.for_maps, self._inside)
+        return flat
+
+    def solver(self, solver: AnySolver) -> AnySolver:
+        """The solver, or a copy in which the objectives of any `Superiorized` take flat vectors."""
+        if solver is None:
+            return solver
+        changes: dict[str, Any] = {}
+        for name, inner in vars(solver).items():
+            if isinstance(inner, Solver) and (flat := self.solver(inner)) is not inner:
+                changes[name] = flat
+        if isinstance(solver, Superiorized) and not self._is_inner:
+            parts = list(map(self._flat_part, solver.objective))
+            if any(new is not old for new, old in zip(parts, solver.objective, strict=True)):
+                changes["objective"] = parts
+        if changes:
+            solver = copy.copy(solver)
+            vars(solver).update(changes)
+        return solver
+
+    def restore(self, result: Result) -> Result:
+        """`x` in the form of the start, and any multipliers in those of the images."""
+        if self._is_inner:
+            return result
+        if result.multipliers is not None:
+            pairs = zip(self.problem.images, result.multipliers, strict=True)
+            result = dataclasses.replace(result, multipliers=[a.unflatten(y) for a, y in pairs])
+        return in_form(result, self.unknowns)
+
+    @contextlib.contextmanager
+    def _setting_up(self) -> Iterator[None]:
+        """Flat sets are part of the graph of the user's, and a map may use autograd itself."""
+        with solving_modes(), torch.inference_mode(False), torch.enable_grad(), self._explaining():
+            yield
+
+    @contextlib.contextmanager
+    def _explaining(self) -> Iterator[None]:
+        """Add to an error how the start was read, where that may be its cause."""
+        try:
+            yield
+        except (TypeError, ValueError) as error:
+            if self._may_be_an_image and not isinstance(error.__cause__, NotRepeatable):
+                shape = (len(self.start), *self.unknowns.layout.slots[0].shape)
+                hint = (
+                    f"x0 was read as a batch of {shape[0]} vectors; if it is one unknown, give "
+                    f"Problem(..., shape={shape})"
+                )
+            elif self._has_modules and re.search(
+                "autograd does not see|must be Tensor", str(error)
+            ):
+                hint = (
+                    "A map gets a copy of the module in x0, and must use that: lambda m: m(inputs)"
+                )
+            else:
+                raise
+            raise type(error)(f"{str(error).rstrip('.')}. {hint}") from error
+
+    @functools.cached_property
+    def _inside(self) -> Tensor:
+        """The start in the domain, outside which a map may refuse to work."""
+        if self._domain is None:
+            return self.start
+        with blame("domain"), torch.no_grad():
+            domain = self._domain.cast_like(self.start)
+            domain.check_fits(self.start)
+            return projector(domain)(self.start)
+
+    def _flat_problem(self, problem: Problem) -> FlatProblem:
+        domain = problem.domain
+        if domain is not None:
+            with blame("domain"):
+                domain = domain.laid_out(self.unknowns.layout.in_one_precision())
+        self._domain = domain
+        maps: dict[int, tuple[Any, Layout]] = {}  # constraints that share a map go on sharing it
+        constraints, images = [], []
+        for position, given in enumerate(problem.constraints):
+            if id(given.map) not in maps:
+                maps[id(given.map)] = self._flat_map(given.map, given.label(position))
+            function, image = maps[id(given.map)]
+            with blame(given.label(position)):
+                region = given.set_for(image)
+            flat = given
+            if function is not given.map or region is not given.set:
+                flat = copy.copy(given)
+                vars(flat).update(map=function, set=region)
+            constraints.append(flat)
+            images.append(image)
+        return FlatProblem(constraints, domain, self.unknowns, images)
+
+    def _flat_map(self, function: Any, label: str) -> tuple[Any, Layout]:
+        x, own = self.start, self.unknowns.layout
+        if function is None:
+            return None, own.in_one_precision()
+        if type(function) is Linear and function.is_real_matrix and not own.is_complex:
+            return function, image_layout(x.new_empty(function.shape[0]), function, own)
+        inside = self._inside
+        with blame(label):
+            flat = FlatMap(function, self.unknowns)
+            flat.layout = image_layout(_tried_out(function, flat.argument, inside), function, own)
+            if type(function) is Linear:
+                return Linear(as_operator(flat, own.zeros(), label)), flat.layout
+        gives_vectors = flat.layout.is_tensor and len(flat.layout.slots[0].shape) <= 1
+        is_flat = own.is_flat and gives_vectors and not flat.layout.is_complex
+        return function if is_flat else flat, flat.layout
+
+    def _flat_part(self, part: Subvector) -> Subvector:
+        """An objective gets the form of its argument, or with `indices` the vector of those."""
+        layout = self.unknowns.layout
+        if part.of is not None:
+            named = (k for k, c in enumerate(self.problem.constraints) if part.of in (k, c.name))
+            if (position := next(named, None)) is None:
+                return part
+            layout = self.problem.images[position]
+        if part.indices is not None:
+            if layout.is_complex:
+                raise ValueError("Subvector: for complex entries, index inside the objective")
+            return part
+        if part.of is None:
+            flat = self.objective(part.objective)
+        else:
+            flat = _flat_objective(part.objective, layout.unflatten, layout)
+        return part if flat is part.objective else dataclasses.replace(part, objective=flat)
+
+
+def in_form(result: Result, unknowns: Unknowns) -> Result:
+    if unknowns.layout.is_flat:
+        return result
+    return dataclasses.replace(result, x=unknowns.for_user(result.x))
+
+
+def _tried_out(function: Any, restore: Callable[[Tensor], Any], x: Tensor) -> Any:
+    """Its value at the first item of `x`. It must be a function of its argument alone."""
+    argument = restore((x[0] if x.ndim == 2 else x).detach().clone().requires_grad_())
+    return checked_call(lambda: function(argument), [function, argument], x.device)
+
+
+def _flat_objective(
+    objective: Callable[[Any], Tensor], restore: Callable[[Tensor], Any], layout: Layout
+) -> Callable[[Tensor], Tensor]:
+    is_real_tensor = layout.is_tensor and not layout.is_complex
+    fits = isinstance(objective, TotalVariation) and objective.shape == layout.slots[0].shape
+    if layout.is_flat or (is_real_tensor and fits):  # TotalVariation takes whole batches of vectors
+        return objective
+    return FlatObjective(objective, restore, layout)
