@@ -145,6 +145,9 @@ class VectorSet(Set):
 class RowwiseSet(VectorSet):
     """A set that bounds each entry of a vector, so that it still makes sense on a few of them."""
 
+    has_only_bounds = False
+    """Whether its tensors are all bounds, so that adding to them moves the set."""
+
     def slack_at(self, y: Tensor) -> Tensor:
         """How far each entry is inside its bounds; negative where it is outside."""
         raise NotImplementedError

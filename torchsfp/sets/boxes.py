@@ -18,6 +18,8 @@ def clamp(y: Tensor, lower: Tensor | None, upper: Tensor | None) -> Tensor:
 class Intervals(RowwiseSet):
     """What boxes and points share: a row under one is a hyperslab to the row-action solvers."""
 
+    has_only_bounds = True
+
     def bounds_like(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """Lower and upper bounds that broadcast against `y`, infinite where there is none."""
         raise NotImplementedError

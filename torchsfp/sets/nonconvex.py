@@ -21,6 +21,7 @@ class PercentViolation(RowwiseSet):
     al., 69-70). Give `count` instead of `fraction` to state the number of entries itself.
     """
 
+    has_only_bounds = True
     lower: Tensor | None
     upper: Tensor | None
 

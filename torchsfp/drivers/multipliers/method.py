@@ -10,6 +10,7 @@ from torch import Tensor
 from torchsfp.drivers.multipliers.memory import Memory, Verdict
 from torchsfp.drivers.multipliers.optimality import linearized_objective
 from torchsfp.drivers.multipliers.path import end_of_path
+from torchsfp.drivers.multipliers.penalties import penalty
 from torchsfp.drivers.multipliers.restoring import is_feasible, towards_feasible
 from torchsfp.drivers.multipliers.rounds import Rounds
 from torchsfp.drivers.multipliers.weights import root_mean_square
@@ -40,7 +41,7 @@ class Multipliers(Solver):
         return f"Multipliers({self.solver!r})"
 
     def objective_at(self, point: Evaluation) -> Tensor:
-        return self.objective.value(point.x)
+        return self.objective.value(point.x) + penalty(point)
 
     def init(self, point: Evaluation) -> State:
         x, unknown = point.x, torch.full_like(point.proximity, math.inf)

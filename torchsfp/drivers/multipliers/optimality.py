@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsfp.drivers.multipliers.penalties import Penalized
 from torchsfp.drivers.multipliers.shifting import Blocks
 from torchsfp.linalg.vectors import add_scaled, dot, norm, probe, ratio
 from torchsfp.objectives.envelope import Kinked
@@ -74,7 +75,7 @@ def errors(
         point.problem.terms, point.images, y, weights, strict=False
     ):
         slack = image - term.project(image + own / weight)
-        gaps.append(dot(own.abs(), slack.abs()))
+        gaps.append(dot(own.abs(), slack.abs()) * (not isinstance(term.set, Penalized)))
     gaps.append((value - below).abs())
     shares = torch.stack([_share(gap, work) for gap in gaps], -1)
     return Errors(

@@ -23,7 +23,7 @@ from torchsfp.solvers.models.choice import binding_choice, is_small
 
 # Newton steps solve a round's problem. First-order steps only improve on it, and do best with
 # short rounds and stiffer terms. Each pair is for first-order steps and then for Newton's.
-_STEPS, _FIRST_BOOST, _FRUITLESS_ROUNDS = (15, 30), (100.0, 10.0), (100, 15)
+_STEPS, _FIRST_BOOST, _FRUITLESS_ROUNDS = (15, 30), (float(__import__('os').environ.get('FB',100)), 10.0), (100, 15)
 _LARGEST_BOOST = 1e12
 # An exponential overflows before its argument has run away.
 _BOTTOM = {torch.float64: -1e75, torch.float32: -1e28}
@@ -184,7 +184,8 @@ def _boost_factor(judged: Errors, shrinkage: Tensor, solved: Tensor, memory: Mem
     """A block that lags gets stiffer. Stiffness makes a round's problem harder, so it can ebb."""
     imbalance, solved = judged.imbalance.unsqueeze(-1), solved.unsqueeze(-1)
     if not memory.is_newton:
-        return 1.0 + (((judged.gaps > imbalance) | solved) & (shrinkage > 0.5)).to(imbalance.dtype)
+        lags = (judged.gaps > imbalance) | solved & (judged.gaps > 0)
+        return 1.0 + (lags & (shrinkage > 0.5)).to(imbalance.dtype)
     tol = OPTIMALITY_TOL[imbalance.dtype]
     lags = solved & (shrinkage > 0.1) & (judged.gaps > imbalance.clamp(max=tol))
     eases = ~solved | (imbalance > 10 * judged.gaps.amax(-1, keepdim=True))

@@ -8,12 +8,11 @@ from dataclasses import replace
 
 from torch import Tensor
 
+from torchsfp.drivers.multipliers.penalties import Penalized
 from torchsfp.linalg.curvature import Curvature
 from torchsfp.objectives.envelope import Envelope, Kinked
 from torchsfp.problem.evaluation import Evaluation
-from torchsfp.sets.base import Set, projector
-from torchsfp.sets.boxes import Box, Intervals, Point
-from torchsfp.sets.nonconvex import PercentViolation
+from torchsfp.sets.base import RowwiseSet, Set, projector
 
 Blocks = tuple[Tensor, ...]
 
@@ -23,7 +22,9 @@ def shifted(
 ) -> Evaluation:
     """`point` in the round's problem. The feasible set is the same under any divergence."""
     terms = [
-        replace(term, set=moved_back(term.set, y / weight), weight=weight, divergence=None)
+        replace(term, set=term.set.box, weight=term.set.weights)
+        if isinstance(term.set, Penalized)
+        else replace(term, set=moved_back(term.set, y / weight), weight=weight, divergence=None)
         for term, y, weight in zip(point.problem.terms, multipliers, weights, strict=False)
     ]
     problem = point.problem.variant(terms, Envelope(objective, multipliers[-1], weights[-1]))
@@ -40,10 +41,10 @@ def next_multipliers(point: Evaluation) -> Blocks:
 
 def moved_back(region: Set, shift: Tensor) -> Set:
     """Bounds stay bounds, so that solvers can still choose rows."""
-    if type(region) in (Box, Point, PercentViolation) or type(region).project is Box.project:
+    if isinstance(region, Penalized):
+        return region
+    if isinstance(region, RowwiseSet) and region.has_only_bounds:
         return region.with_tensors(lambda bound, _: bound - shift)
-    if isinstance(region, Intervals):
-        return Box(*(bound - shift for bound in region.bounds_like(shift)))
     return _Shifted(region, shift)
 
 

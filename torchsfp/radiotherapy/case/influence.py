@@ -31,6 +31,10 @@ class Influence:
     def locate(self, voxels: np.ndarray) -> np.ndarray:
         return locate(self.voxels, voxels)
 
+    def reached(self, voxels: np.ndarray) -> np.ndarray:
+        """Those that any beamlet gives dose to."""
+        return voxels[self.locate(voxels) < len(self.voxels)]
+
     def rows(self, voxels: np.ndarray) -> Matrix:
         """One row for each of these grid voxels. The entries are shared, not copied."""
         return self.matrix.rows(torch.from_numpy(self.locate(voxels)).to(self.device))

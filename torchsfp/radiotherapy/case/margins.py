@@ -34,3 +34,24 @@ def with_margin(
     else:
         kept = distance_transform_edt(inside, sampling=voxel_size_mm) > reach
     return np.ravel_multi_index(tuple((np.argwhere(kept) + low).T), grid_shape)
+
+
+def distances_to(
+    region: np.ndarray,
+    voxels: np.ndarray,
+    grid_shape: tuple[int, ...],
+    voxel_size_mm: tuple[float, ...],
+    reach: float,
+) -> np.ndarray:
+    """In mm, from each of `voxels`, which lie outside `region`. Beyond `reach` it is infinite."""
+    from scipy.spatial import KDTree
+
+    strides = np.cumprod([1, *grid_shape[:0:-1]])
+    is_inner = np.ones(len(region), bool)
+    for stride in (*strides, *-strides):
+        is_inner &= np.isin(region + stride, region, assume_unique=True)
+    surface, points = (
+        np.stack(np.unravel_index(v, grid_shape), axis=1) * np.array(voxel_size_mm)
+        for v in (region[~is_inner], voxels)
+    )
+    return KDTree(surface).query(points, distance_upper_bound=reach)[0]

@@ -33,7 +33,7 @@ def _gains(before: Outcome, after: Outcome) -> Iterator[Gain]:
     def doses(voxels: np.ndarray) -> list[np.ndarray]:
         return [before.dose_in(voxels), after.dose_in(voxels)]
 
-    targets, cc = find_targets(after), after.case.voxel_volume_cc
+    targets, cc = find_targets(after.criteria), after.case.voxel_volume_cc
     if len(outside := outside_targets(after, targets)):
         both = doses(outside)
         text = "Mean dose outside the targets" if targets else "Mean dose"

@@ -64,7 +64,7 @@ _ASSESSED: WeakKeyDictionary[Outcome, Quality] = WeakKeyDictionary()
 
 def assess(outcome: Outcome) -> Quality:
     if outcome not in _ASSESSED:
-        targets = find_targets(outcome)
+        targets = find_targets(outcome.criteria)
         _ASSESSED[outcome] = Quality(
             tuple(_region_doses(outcome, *region) for region in _regions(outcome).items()),
             tuple(_indices(outcome, target, targets) for target in targets),

@@ -21,10 +21,10 @@ class Target:
     reference: float
 
 
-def find_targets(outcome: Outcome) -> list[Target]:
+def find_targets(goals: Iterable[ResolvedGoal]) -> list[Target]:
     """Highest dose first. Regions with the same voxels are one target."""
     groups: dict[bytes, list[ResolvedGoal]] = {}
-    for goal in outcome.criteria:
+    for goal in goals:
         if not goal.upper and goal.dose > 0 and goal.allowed < len(goal.voxels):
             groups.setdefault(goal.voxels.tobytes(), []).append(goal)
     targets = [Target(g[0].region, g[0].voxels, _reference(g)) for g in groups.values()]

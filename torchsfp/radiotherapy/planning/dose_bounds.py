@@ -1,7 +1,7 @@
 """Goals as bounds on maps of the beamlet weights."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -31,6 +31,8 @@ class DoseBound:
     allowed: int = 0
     weight: float = 1.0
     priority: float = math.inf
+    voxels: np.ndarray = field(kw_only=True, repr=False)
+    """Those of the region that any beamlet reaches."""
 
     def deciding_dose(self, image: Tensor) -> Tensor:
         if not self.allowed:
@@ -62,7 +64,7 @@ class DoseBounds:
 
     def of_goal(self, goal: ResolvedGoal) -> DoseBound | None:
         """None if the weights have no say in the verdict."""
-        reached = self._reached(goal.voxels)
+        reached = self.influence.reached(goal.voxels)
         allowed, unreached = goal.allowed, len(goal.voxels) - len(reached)
         if not goal.upper and goal.dose == 0 and not goal.strict:
             return None
@@ -78,26 +80,23 @@ class DoseBounds:
         function, by_voxel, weight = self._measure(goal)
         priority = math.inf if goal.goal.priority is None else goal.goal.priority
         return DoseBound(
-            goal.text, function, by_voxel, goal.upper, goal.dose, allowed, weight, priority
+            goal.text, function, by_voxel, goal.upper, goal.dose, allowed, weight, priority, voxels=reached
         )
 
     def of_objective(self, cost: ResolvedObjective) -> DoseBound | None:
         """The objective as an upper bound whose limit is still to be found."""
-        if not len(self._reached(cost.voxels)):
+        if not len(self.influence.reached(cost.voxels)):
             return None
         function, by_voxel, weight = self._measure(cost)
-        return DoseBound(cost.text, function, by_voxel, upper=True, limit=math.inf, weight=weight)
+        return DoseBound(cost.text, function, by_voxel, upper=True, limit=math.inf, weight=weight, voxels=self.influence.reached(cost.voxels))
 
     def doses(self, voxels: np.ndarray) -> Linear:
         """The map to the doses of those voxels that any beamlet reaches."""
         for known, function in self._regions:
             if np.array_equal(known, voxels):
                 return function
-        self._regions.append((voxels, Linear(self.influence.rows(self._reached(voxels)))))
+        self._regions.append((voxels, Linear(self.influence.rows(self.influence.reached(voxels)))))
         return self._regions[-1][1]
-
-    def _reached(self, voxels: np.ndarray) -> np.ndarray:
-        return voxels[self.influence.locate(voxels) < len(self.influence.voxels)]
 
     def _measure(self, goal: ResolvedGoal | ResolvedObjective) -> tuple[nn.Module, bool, float]:
         """An average weighs as much as the voxels that would have to move to change it."""

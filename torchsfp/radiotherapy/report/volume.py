@@ -55,7 +55,7 @@ class DoseVolume:
     """
 
     def __init__(self, outcome: Outcome) -> None:
-        case, targets = outcome.case, find_targets(outcome)
+        case, targets = outcome.case, find_targets(outcome.criteria)
         assert case.grid_shape is not None
         self.grid_shape = case.grid_shape
         self.voxel_size = case.voxel_size_mm or (1.0, 1.0, 1.0)

@@ -1,0 +1,39 @@
+"""Parts of an objective that are stated as constraints, so that solvers can choose their rows."""
+
+import torch
+from torch import Tensor
+
+from torchsfp.linalg.vectors import dot
+from torchsfp.problem.evaluation import Evaluation, total
+from torchsfp.sets.base import RowwiseSet
+from torchsfp.sets.boxes import Box
+
+
+class Penalized(RowwiseSet):
+    """The whole space. `minimize` adds `Σ weights · (y − its clamp into box)² / 2` to its objective."""
+
+    weights: Tensor
+
+    def __init__(self, box: Box, weights: Tensor) -> None:
+        super().__init__()
+        self.box = box
+        self.hold_tensor("weights", weights, 1)
+
+    def project(self, y: Tensor) -> Tensor:
+        return y
+
+    def slack_at(self, y: Tensor) -> Tensor:
+        return torch.full_like(y, torch.inf)
+
+    def force(self, y: Tensor) -> Tensor:
+        return self.weights * (y - self.box.project(y))
+
+
+def penalty(point: Evaluation) -> Tensor | float:
+    pairs = zip(point.problem.terms, point.images, strict=True)
+    parts = [
+        dot(term.set.force(y), y - term.set.box.project(y)) / 2
+        for term, y in pairs
+        if isinstance(term.set, Penalized)
+    ]
+    return total(parts) if parts else 0.0

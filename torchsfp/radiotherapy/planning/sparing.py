@@ -1,0 +1,128 @@
+"""What sparing lowers. Every term is in Gy, and every dose in it is a share of the goals' own."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsfp.radiotherapy.case.case import Case
+from torchsfp.radiotherapy.case.fluence import fluence_layout
+from torchsfp.radiotherapy.case.influence import Influence
+from torchsfp.radiotherapy.case.margins import distances_to
+from torchsfp.radiotherapy.goals.goal import ResolvedGoal
+from torchsfp.radiotherapy.goals.objective import ResolvedObjective
+from torchsfp.radiotherapy.outcome.targets import Target, find_targets, union, without
+from torchsfp.radiotherapy.planning.stacking import Preference
+import os
+P = lambda n, d: float(os.environ.get(n, d))
+
+_ORGAN_SHARE = P("ORG", 0.5)
+# Beside a target the dose may be its own. It should fall towards this share of it, by e in 15 mm.
+_FAR_SHARE, _FALL_OFF_MM = P("FAR", 0.53), 15.0
+_FALL_OFF_COST, _UNEVENNESS_COST, _ROUGHNESS_COST = P("FC", 130.0), P("UC", 30.0), P("RC", 0.3)
+_HOTTEST, _COLDEST = 1.12, 0.95
+_EXEMPT_SHARE, _EXEMPT_SLACK, _EXEMPT_COST = 0.1, P("ES", 0.04), P("EC", 2.0)
+_SAMPLE = int(P("SAMPLE", 12_000))
+
+
+@dataclass(frozen=True)
+class Sparing:
+    objective: Callable[[Tensor], Tensor]
+    preferences: list[Preference]
+    notes: list[str]
+
+
+def sparing(
+    case: Case, influence: Influence, goals: Sequence[ResolvedGoal], costs: Sequence[ResolvedObjective], uniform: Tensor
+) -> Sparing:
+    """`uniform` is the open field that gives the targets their dose."""
+    targets = find_targets(goals)
+    scale, inside = targets[0].reference, union(target.voxels for target in targets)
+    healthy = without(influence.voxels, inside)
+    tissue = without(union(case.structures.values()), inside)
+    notes, preferences = [], _for_targets(influence, targets, goals) + _for_exempt(influence, goals, scale)
+    if case.grid_shape is None or case.voxel_size_mm is None:
+        notes.append("The case has no grid, so sparing could not shape the dose around the targets.")
+    elif len(healthy):
+        preferences.insert(0, _fall_off(case, healthy, targets))
+    organs = {g.voxels.tobytes(): g.voxels for g in goals if g.upper and 2 * len(g.voxels) < len(tissue) and len(without(g.voxels, inside))}
+    shares = np.zeros(len(influence.voxels) + 1)
+    shares[influence.locate(healthy)] = 1 / max(1, len(union([healthy, tissue])))
+    for voxels in organs.values():
+        np.add.at(shares, influence.locate(voxels), _ORGAN_SHARE / len(organs) / len(voxels))
+    means = influence.matrix.adjoint(torch.from_numpy(shares).to(influence.device))
+    jumps = _jumps(case, uniform)
+    if jumps is None:
+        notes.append("The beamlets lie on no known lattice, so sparing could not smooth the fluence.")
+        return Sparing(lambda x: means @ x, preferences, notes)
+    cost = _ROUGHNESS_COST * scale
+    return Sparing(lambda x: means @ x + cost * jumps(x).square().mean(), preferences, notes)
+
+
+def _sample(voxels: np.ndarray, most: float) -> np.ndarray:
+    """Spread evenly, by the golden ratio, since a fixed stride could line up with the grid."""
+    return voxels[(np.arange(len(voxels)) * 0.6180339887) % 1 < most / max(1, len(voxels))]
+
+
+def _fall_off(case: Case, healthy: np.ndarray, targets: list[Target]) -> Preference:
+    assert case.grid_shape is not None and case.voxel_size_mm is not None
+    voxels = _sample(healthy, _SAMPLE)
+    limits = np.full(len(voxels), _FAR_SHARE * targets[0].reference)
+    for target in targets:
+        mm = distances_to(target.voxels, voxels, case.grid_shape, case.voxel_size_mm, 5 * _FALL_OFF_MM)
+        far = _FAR_SHARE * targets[0].reference
+        limits = np.maximum(limits, far + (target.reference - far) * np.exp(-mm / _FALL_OFF_MM))
+    return Preference(voxels, True, limits, _FALL_OFF_COST / targets[0].reference / len(voxels))
+
+
+def _for_targets(influence: Influence, targets: list[Target], goals: Sequence[ResolvedGoal]) -> list[Preference]:
+    preferences, hotter = [], np.zeros(0, int)
+    for target in targets:
+        own = [goal for goal in goals if np.array_equal(goal.voxels, target.voxels)]
+        voxels = _sample(influence.reached(without(target.voxels, hotter)), _SAMPLE / 8)
+        hotter = union([hotter, target.voxels])
+        if not len(voxels):
+            continue
+        weight = _UNEVENNESS_COST / targets[0].reference / len(voxels) / len(targets)
+        if not any(goal.upper and goal.kind == "rank" for goal in own):
+            highest = max(goal.dose for goal in own if not goal.upper)
+            preferences.append(Preference(voxels, True, _HOTTEST * highest, weight))
+        if not any(not goal.upper and _has_few_exempt(goal) for goal in own):
+            preferences.append(Preference(voxels, False, target.reference, 10 * weight))
+    return preferences
+
+
+def _has_few_exempt(goal: ResolvedGoal) -> bool:
+    return goal.kind == "rank" and goal.allowed <= _EXEMPT_SHARE * len(goal.voxels)
+
+
+def _for_exempt(influence: Influence, goals: Sequence[ResolvedGoal], scale: float) -> list[Preference]:
+    return [
+        Preference(
+            influence.reached(goal.voxels),
+            goal.upper,
+            goal.dose * (1 + _EXEMPT_SLACK * (1 if goal.upper else -1)),
+            _EXEMPT_COST / scale,
+        )
+        for goal in goals
+        if goal.allowed and _has_few_exempt(goal)
+    ]
+
+
+def _jumps(case: Case, uniform: Tensor) -> Callable[[Tensor], Tensor] | None:
+    """The differences between neighbouring cells of the fluence, over those of the open field."""
+    if (layout := fluence_layout(case)) is None:
+        return None
+    used, cell_of = np.unique(layout.cells, return_inverse=True)
+    number = np.full(layout.shape, -1)
+    number.flat[used] = np.arange(len(used))
+    sides = [(number[:, 1:], number[:, :-1]), (number[:, :, 1:], number[:, :, :-1])]
+    pairs = np.concatenate([np.stack([a, b])[:, (a >= 0) & (b >= 0)] for a, b in sides], 1)
+    if not pairs.size or not uniform.any():
+        return None
+    import scipy.sparse
+    from torchsfp.maps.linear import Linear
+    cells = scipy.sparse.csr_array((np.ones(len(cell_of)), (cell_of, np.arange(len(cell_of)))))
+    return Linear((cells[pairs[0]] - cells[pairs[1]]) * (len(used) / float(uniform.sum()))).to(uniform.device)

@@ -1,0 +1,131 @@
+"""Many bounds as few constraints, whose cost in each step does not grow with their number."""
+
+import copy
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsfp.drivers.multipliers.penalties import Penalized
+from torchsfp.maps.linear import Linear
+from torchsfp.problem.statement import Constraint
+from torchsfp.radiotherapy.case.influence import Influence
+from torchsfp.radiotherapy.planning.dose_bounds import DoseBound
+from torchsfp.radiotherapy.planning.methods import by_voxel
+from torchsfp.sets.base import RowwiseSet
+from torchsfp.sets.boxes import Box, clamp
+
+
+@dataclass(frozen=True)
+class Preference:
+    """Each Gy² by which one of `voxels` lies beyond its `limits` costs half of its `weights`."""
+
+    voxels: np.ndarray
+    upper: bool
+    limits: np.ndarray | float
+    weights: np.ndarray | float
+
+
+class Quotas(RowwiseSet):
+    """Bounds on all entries. Each quota `(first, end, count)` exempts so many in its range."""
+
+    has_only_bounds = True
+    lower: Tensor
+    upper: Tensor
+
+    def __init__(self, lower: Tensor, upper: Tensor, quotas: list[tuple[int, int, int]]) -> None:
+        super().__init__()
+        self.hold_tensor("lower", lower, 1, infinite=True)
+        self.hold_tensor("upper", upper, 1, infinite=True)
+        self.quotas = quotas
+
+    def project(self, y: Tensor) -> Tensor:
+        inside = clamp(y, self.lower, self.upper)
+        if not self.quotas:
+            return inside
+        excess = (y - inside).abs()
+        exempt = [excess[a:b].topk(count, sorted=False).indices + a for a, b, count in self.quotas]
+        places = torch.cat(exempt)
+        return inside.index_copy_(0, places, y[places])
+
+    def slack_at(self, y: Tensor) -> Tensor:
+        return torch.minimum(y - self.lower, self.upper - y)
+
+    def for_rows(self, index: Tensor, length: int) -> RowwiseSet:
+        other = copy.copy(super().for_rows(index, length))
+        ends = index.new_tensor([quota[:2] for quota in self.quotas])
+        pairs = zip(torch.searchsorted(index, ends).tolist(), self.quotas, strict=True)
+        vars(other).update(quotas=[(a, b, min(count, b - a)) for (a, b), (*_, count) in pairs])
+        return other
+
+    def extra_repr(self) -> str:
+        return f"quotas={self.quotas}"
+
+
+def stacked(
+    influence: Influence, bounds: Sequence[DoseBound], margin: float, preferences: Sequence[Preference]
+) -> list[Constraint]:
+    """All voxels are rows of one map, and all means of another."""
+    of_voxels = [bound for bound in bounds if bound.by_voxel]
+    means = [bound for bound in bounds if not bound.by_voxel and isinstance(bound.map, Linear)]
+    constraints = [by_voxel(b, margin) for b in bounds if not (b.by_voxel or b in means)]
+    if means:
+        rows = torch.cat([bound.map.matrix.dense() for bound in means])  # type: ignore[union-attr, operator]
+        limits = _limits(means, [1] * len(means), margin)
+        constraints.append(Constraint(Box(*limits).to(influence.device), rows))
+    if of_voxels or preferences:
+        constraints += _on_voxels(influence, of_voxels, margin, preferences)
+    return constraints
+
+
+def _limits(bounds: Sequence[DoseBound], counts: Sequence[int], margin: float) -> list[np.ndarray]:
+    sides = [bound.tightened(margin) for bound in bounds]
+    return [
+        np.repeat([side.get(name, absent) for side in sides], np.array(counts, int))
+        for name, absent in (("lower", -math.inf), ("upper", math.inf))
+    ]
+
+
+def _on_voxels(
+    influence: Influence, bounds: Sequence[DoseBound], margin: float, preferences: Sequence[Preference]
+) -> list[Constraint]:
+    counts = [len(bound.voxels) for bound in bounds]
+    ranges = itertools.pairwise(np.cumsum([0, *counts]).tolist())
+    quotas = [(*ends, b.allowed) for ends, b in zip(ranges, bounds, strict=True) if b.allowed]
+    voxels = np.concatenate([np.zeros(0, int), *(bound.voxels for bound in bounds)])
+    voxels, places = _with_places(voxels, preferences)
+    spare = len(voxels) - sum(counts)
+    lower, upper = (
+        torch.from_numpy(np.append(limits, np.full(spare, absent)))
+        for limits, absent in zip(_limits(bounds, counts, margin), (-math.inf, math.inf), strict=True)
+    )
+    doses = Linear(influence.rows(voxels))
+    sets: list[RowwiseSet] = [Quotas(lower, upper, quotas)]
+    if preferences:
+        limits, weights = np.tile([[-math.inf], [math.inf]], len(voxels)), np.ones(len(voxels))
+        for wish, rows in zip(preferences, places, strict=True):
+            limits[int(wish.upper), rows], weights[rows] = wish.limits, wish.weights
+        sets.append(Penalized(Box(*limits), torch.from_numpy(weights)))
+    return [Constraint(region.to(influence.device), doses) for region in sets]
+
+
+def _with_places(
+    voxels: np.ndarray, preferences: Sequence[Preference]
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """A row for each voxel of each preference: one that is there and still free, or a new one."""
+    places, is_free = [], np.ones(len(voxels), bool)
+    for wish in preferences:
+        free = np.flatnonzero(is_free)
+        free = free[np.argsort(voxels[free], kind="stable")]
+        found = np.searchsorted(voxels[free], wish.voxels)
+        is_new = np.append(voxels[free], -1)[found] != wish.voxels
+        rows = np.append(free, 0)[found]
+        rows[is_new] = len(voxels) + np.arange(is_new.sum())
+        voxels, is_free = np.append(voxels, wish.voxels[is_new]), np.append(is_free, is_new[is_new])
+        is_free[rows] = False
+        places.append(rows)
+    return voxels, places
