@@ -130,6 +130,13 @@ def _add_planning(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--resume", action="store_true", help="go on with the run in --out; repeat its arguments")
     add("--method", choices=METHODS, default=METHODS[0], help="default: %(default)s, the fastest")
+    add("--no-spare", dest="spare", action="store_false", help="stop at the first plan that passes")
+    add(
+        "--compromise",
+        choices=["clinic", "shared"],
+        default="clinic",
+        help="if goals without priorities conflict: a clinic's order (default), or least squares",
+    )
     add("--smooth", choices=["fluence", "dose"], help="lower its total variation once goals hold")
     add("--start", type=Path, metavar="FILE", help="earlier weights to start from")
     add("--min-weight", type=float, default=0.0, metavar="W", help="for every beamlet (default: 0)")

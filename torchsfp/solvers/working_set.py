@@ -11,10 +11,10 @@ from torchsfp.problem.binding import BoundMap
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.sets.base import RowwiseSet
 from torchsfp.solvers.base import Solver, State, Wrapper
+from torchsfp.solvers.descent import has_curved_domain
+from torchsfp.solvers.row_choice import Rows, next_rows, no_rows, united
 
-Rows = tuple[Tensor | None, ...]  # for each map the chosen rows, or None for all of them
-
-_FEWEST_NEW_ROWS = 64
+_MOST_HALVINGS = 8
 
 
 class WorkingSet(Wrapper):
@@ -44,14 +44,15 @@ class WorkingSet(Wrapper):
     def init(self, point: Evaluation) -> State:
         if point.x.ndim == 2:
             return State(point, {"items": [self.init(item) for item in point.items()]})
-        rows = _grown(point, _no_rows(point))
+        rows = next_rows(point, no_rows(point))
         inner = self.solver.init(_restricted(point, rows))
         return State(point, {"rows": rows, "inner": inner}, inner.logs, inner.busy)
 
     def step(self, state: State) -> State:
         if state.point.x.ndim == 2:
             return self._step_each(state)
-        rows = _grown(state.point, state.memory["rows"])
+        rows = next_rows(state.point, state.memory["rows"])
+        rows = united(rows, state.memory["missed"]) if "missed" in state.memory else rows
         inner = state.memory["inner"].at(_restricted(state.point, rows))
         for _ in range(self.steps):
             before, inner = inner.point, self.solver.step(inner)
@@ -64,7 +65,11 @@ class WorkingSet(Wrapper):
         point = Evaluation(state.point.problem, inner.point.x)
         count = sum(len(index) for index in rows if index is not None)
         logs = {**inner.logs, "working_rows": float(count)}
-        return State(point, {"rows": rows, "inner": inner}, logs, inner.busy, inner.stuck)
+        memory = {"rows": rows, "inner": inner}
+        if point.problem.objective is not None and point.proximity > state.point.proximity:
+            memory["missed"] = next_rows(point, rows)
+            point = _drawn_back(state.point, point)
+        return State(point, memory, logs, inner.busy, inner.stuck)
 
     def _step_each(self, state: State) -> State:
         """Each item of a batch has rows of its own, so the items take turns."""
@@ -84,42 +89,20 @@ class WorkingSet(Wrapper):
         )
 
 
-def _no_rows(point: Evaluation) -> Rows:
-    """An empty choice for each map that can do without some rows."""
-    problem = point.problem
-    whole = {
-        term.source
-        for term in problem.terms
-        if term.divergence is not None or not isinstance(term.set, RowwiseSet)
-    }
-    empty = torch.zeros(0, dtype=torch.long, device=point.x.device)
-    return tuple(
-        empty if isinstance(source, MatrixMap) and k not in whole else None
-        for k, source in enumerate(problem.maps)
-    )
-
-
-def _grown(point: Evaluation, rows: Rows) -> Rows:
-    """Add the violated rows and half as many again that are nearly so. None is ever dropped."""
-    grown = list(rows)
-    for source, chosen in enumerate(rows):
-        if chosen is None:
-            continue
-        image = point.linearized[source][0]
-        sets = [term.set for term in point.problem.terms if term.source == source]
-        slack = torch.stack([s.slack_at(image) for s in sets if isinstance(s, RowwiseSet)]).amin(0)
-        slack = slack.index_fill(0, chosen, torch.inf)
-        violated = int((slack < 0).sum())
-        if violated or not len(chosen):
-            # Many rows that a poor start violates never matter again, so at most double.
-            most = max(len(chosen), point.x.shape[-1] // 2, _FEWEST_NEW_ROWS)
-            count = min(violated + violated // 2 + _FEWEST_NEW_ROWS, most)
-            if len(chosen) + count >= 0.8 * len(image):
-                grown[source] = None
-            else:
-                nearest = slack.topk(count, largest=False, sorted=False).indices
-                grown[source] = torch.cat([chosen, nearest]).unique()
-    return tuple(grown)
+def _drawn_back(start: Evaluation, end: Evaluation) -> Evaluation:
+    """The lowest of some points between the two. Linear images there need no product."""
+    best = start
+    for halvings in range(1, _MOST_HALVINGS):
+        share = 0.5**halvings
+        trial = start.at(start.x.lerp(end.x, share))
+        if start.problem.is_linear and not has_curved_domain(start):
+            pairs = zip(start.linearized, end.linearized, strict=True)
+            trial.assuming(linearized=[(a.lerp(b, share), rows) for (a, rows), (b, _) in pairs])
+        if trial.proximity < best.proximity:
+            best = trial
+        elif best is not start:
+            break
+    return best
 
 
 def _restricted(point: Evaluation, rows: Rows) -> Evaluation:
@@ -132,7 +115,7 @@ def _restricted(point: Evaluation, rows: Rows) -> Evaluation:
         maps = [
             last["problem"].maps[k]
             if last and index is last["rows"][k]
-            else _block(source, index, point.x)
+            else _block(source, index, point)
             for k, (source, index) in enumerate(zip(problem.maps, rows, strict=True))
         ]
         terms = []
@@ -147,8 +130,9 @@ def _restricted(point: Evaluation, rows: Rows) -> Evaluation:
     return Evaluation(last["problem"], point.x)
 
 
-def _block(source: BoundMap, index: Tensor | None, x: Tensor) -> BoundMap:
+def _block(source: BoundMap, index: Tensor | None, point: Evaluation) -> BoundMap:
     if not isinstance(source, MatrixMap):
         return source
     matrix = source.matrix if index is None else source.matrix.rows(index)
-    return MatrixMap(matrix.packed().like(x))
+    # Under an objective the rows change too often for a dense copy to pay.
+    return MatrixMap((matrix if point.problem.objective else matrix.packed()).like(point.x))

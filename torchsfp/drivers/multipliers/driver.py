@@ -12,6 +12,7 @@ from torch import Tensor
 from torchsfp.drivers.multipliers.gradient import attach_gradient_of_optimum
 from torchsfp.drivers.multipliers.memory import Memory, Verdict
 from torchsfp.drivers.multipliers.method import Multipliers
+from torchsfp.drivers.multipliers.rounds import Accuracy
 from torchsfp.drivers.solve import Watcher, solve
 from torchsfp.maps.linear import largest_entry
 from torchsfp.problem.evaluation import Evaluation
@@ -24,6 +25,7 @@ _ENDINGS = {
     Verdict.OPTIMAL: "the optimality conditions hold",
     Verdict.UNBOUNDED: "the objective is unbounded below",
     Verdict.ROUNDING: "this is the optimum, but rounding error keeps it from so fine a tol",
+    Verdict.SETTLED: "the objective has settled",
     Verdict.GAVE_UP: "progress stopped short of the optimality conditions",
 }
 
@@ -37,12 +39,13 @@ def by_multipliers(
     callbacks: Iterable[Watcher] = (),
     differentiable: bool = False,
     needs_optimum: bool = False,
+    accuracy: Accuracy | None = None,
     **options: Any,
 ) -> Result:
     """With `needs_optimum`, only a minimiser has the status `feasible`."""
     runs: dict[Run, None] = {}
     watchers = list(callbacks) if isinstance(callbacks, Iterable) else [callbacks]
-    method = Multipliers(largest_entry(objective), solver)
+    method = Multipliers(largest_entry(objective), solver, accuracy)
     result = solve(problem, x0, method, callbacks=[runs.setdefault, *watchers], **options)
     (run,) = runs
     memory = Memory(**run.state.memory)

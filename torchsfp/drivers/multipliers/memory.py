@@ -11,7 +11,7 @@ from torchsfp.solvers.base import State
 
 
 class Verdict(IntEnum):
-    NONE, OPTIMAL, UNBOUNDED, ROUNDING, GAVE_UP = range(5)
+    NONE, OPTIMAL, UNBOUNDED, ROUNDING, SETTLED, GAVE_UP = range(6)
 
 
 @dataclass
@@ -32,6 +32,7 @@ class Memory:
     steps: int = 0
     restore_at: int = 0
     """The count of steps at which a feasible point is next worth its cost."""
+    settle_at: int = 0
     is_newton: bool = False
 
     # The rest is set when the rounds begin.
@@ -48,6 +49,7 @@ class Memory:
     least_error: Any = None
     earlier_least: Any = None
     fruitless: Any = None
+    values: Any = None
 
     @property
     def running(self) -> Tensor:

@@ -10,9 +10,9 @@ from torch import Tensor
 from torchsfp.drivers.multipliers.memory import Memory, Verdict
 from torchsfp.drivers.multipliers.optimality import linearized_objective
 from torchsfp.drivers.multipliers.path import end_of_path
-from torchsfp.drivers.multipliers.penalties import penalty
+from torchsfp.drivers.multipliers.penalties import whole_objective
 from torchsfp.drivers.multipliers.restoring import is_feasible, towards_feasible
-from torchsfp.drivers.multipliers.rounds import Rounds
+from torchsfp.drivers.multipliers.rounds import Accuracy, Rounds
 from torchsfp.drivers.multipliers.weights import root_mean_square
 from torchsfp.linalg.vectors import every, probe
 from torchsfp.objectives.envelope import Kinked
@@ -34,19 +34,19 @@ class Multipliers(Solver):
     keeps_finished_items = True
     patience = 1000  # it tells the loop when it has ended
 
-    def __init__(self, function: Callable[[Tensor], Tensor], solver: Solver | None) -> None:
-        self.function, self.solver = function, solver
+    def __init__(self, function: Callable[[Tensor], Tensor], solver: Solver | None, accuracy: Accuracy | None) -> None:
+        self.function, self.solver, self.accuracy = function, solver, accuracy
 
     def __repr__(self) -> str:
         return f"Multipliers({self.solver!r})"
 
     def objective_at(self, point: Evaluation) -> Tensor:
-        return self.objective.value(point.x) + penalty(point)
+        return whole_objective(self.objective, point)
 
     def init(self, point: Evaluation) -> State:
         x, unknown = point.x, torch.full_like(point.proximity, math.inf)
         self.objective, self.start = Kinked(self.function, x), point
-        self.rounds = Rounds(self.objective, self.solver, point)
+        self.rounds = Rounds(self.objective, self.solver, point, self.accuracy)
         duals = x.new_zeros(*x.shape[:-1], self.objective.size)
         y = (*map(torch.zeros_like, point.images), duals)
         verdict = torch.zeros_like(unknown, dtype=torch.long)

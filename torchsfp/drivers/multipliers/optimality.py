@@ -60,7 +60,10 @@ def errors(
     value = objective.value(point.x)
     below, slope = linearized_objective(objective, point.x, y[-1])
     # Pulls may cancel among themselves, so their sizes come from multipliers with mixed signs.
-    mixed = [tuple(block * probe(block, salt) for block in y) for salt in range(2)]
+    signs = point.problem.remember(
+        "mixed signs", lambda: [[probe(block, salt) for block in y] for salt in range(2)]
+    )
+    mixed = [tuple(map(torch.mul, y, each)) for each in signs]
     forces = slope.abs() + total([_pull(point, m).abs() for m in mixed])
     if objective.size:
         forces = forces + linearized_objective(objective, point.x, mixed[0][-1])[1].abs()

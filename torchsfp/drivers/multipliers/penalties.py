@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsfp.linalg.vectors import dot
+from torchsfp.objectives.envelope import Kinked
 from torchsfp.problem.evaluation import Evaluation, total
 from torchsfp.sets.base import RowwiseSet
 from torchsfp.sets.boxes import Box
@@ -29,11 +30,11 @@ class Penalized(RowwiseSet):
         return self.weights * (y - self.box.project(y))
 
 
-def penalty(point: Evaluation) -> Tensor | float:
+def whole_objective(objective: Kinked, point: Evaluation) -> Tensor:
     pairs = zip(point.problem.terms, point.images, strict=True)
     parts = [
         dot(term.set.force(y), y - term.set.box.project(y)) / 2
         for term, y in pairs
         if isinstance(term.set, Penalized)
     ]
-    return total(parts) if parts else 0.0
+    return total([objective.value(point.x), *parts])

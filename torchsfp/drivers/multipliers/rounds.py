@@ -1,12 +1,14 @@
 """One round: lower the shifted problem, update the multipliers and weights, and judge the point."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsfp.drivers.multipliers.memory import Memory, Verdict
 from torchsfp.drivers.multipliers.optimality import OPTIMALITY_TOL, Errors, errors
+from torchsfp.drivers.multipliers.penalties import whole_objective
 from torchsfp.drivers.multipliers.restoring import NearbyNewton, is_feasible, restored
 from torchsfp.drivers.multipliers.runaway import falls_for_ever, far_limit
 from torchsfp.drivers.multipliers.shifting import next_multipliers, shifted
@@ -33,9 +35,18 @@ _NEWTON_STEPS_SPENT, _MOST_NEWTON_WORK = 10, 300
 _RESTORING_STEPS, _LAST_RESTORING_STEPS = 30, 300
 
 
+class Accuracy(NamedTuple):
+    """The rounds end early once the objective has settled to within the larger of these."""
+
+    absolute: float
+    relative: float
+
+
 class Rounds:
-    def __init__(self, objective: Kinked, solver: Solver | None, start: Evaluation) -> None:
-        self.objective, self.solver, self.start = objective, solver, start
+    def __init__(
+        self, objective: Kinked, solver: Solver | None, start: Evaluation, accuracy: Accuracy | None
+    ) -> None:
+        self.objective, self.solver, self.start, self.accuracy = objective, solver, start, accuracy
         self.may_choose = solver is None and not has_curved_domain(start)
 
     def begin(self, point: Evaluation, memory: Memory) -> None:
@@ -50,7 +61,7 @@ class Rounds:
         memory.boost = x.new_full(shape, _FIRST_BOOST[memory.is_newton])
         memory.residuals = memory.boost + math.inf
         memory.least_error = memory.earlier_least = none + math.inf
-        memory.fruitless = none.long()
+        memory.fruitless, memory.values = none.long(), x[..., :0]
         memory.remoteness = remoteness(point, memory.units) if self._may_stray(memory) else none
         self._weigh(point, memory)
 
@@ -83,6 +94,8 @@ class Rounds:
         # While the error falls quickly, more digits cost little.
         is_done = (memory.error <= tol**2) | (memory.error <= tol) & (memory.error > 0.3 * earlier)
         shown = self._shown(point, memory, is_done)
+        if self.accuracy is not None:
+            shown = self._end_if_settled(point, shown, memory, self.accuracy)
 
         factor = _boost_factor(judged, residuals / memory.residuals, solved, memory)
         memory.boost = memory.boost * factor.masked_fill(refused.unsqueeze(-1), 10.0)
@@ -102,7 +115,7 @@ class Rounds:
     def _weigh(self, point: Evaluation, memory: Memory) -> None:
         """First-order steps treat all unknowns alike, so for them one unit serves."""
         units = memory.units
-        units = units if memory.is_newton else root_mean_square(units).expand_as(units)
+        units = units if memory.is_newton else root_mean_square(units)
         memory.natural = natural_weights(self.objective, point, memory.multipliers, units)
 
     def _choose_method(self, point: Evaluation, memory: Memory) -> None:
@@ -155,6 +168,23 @@ class Rounds:
 
     def _errors(self, point: Evaluation, memory: Memory) -> Errors:
         return errors(self.objective, point, memory.multipliers, memory.weights, memory.seen)
+
+    def _end_if_settled(
+        self, point: Evaluation, shown: Evaluation, memory: Memory, accuracy: Accuracy
+    ) -> Evaluation:
+        """Settled means level over the last quarter of the rounds, and at a feasible point nearby."""
+        value = whole_objective(self.objective, point)
+        memory.values = torch.cat([memory.values, value.unsqueeze(-1)], -1)
+        recent = memory.values[..., -max(3, 1 + memory.rounds // 4) :]
+        allowed = (accuracy.relative * value.abs()).clamp(min=accuracy.absolute)
+        is_level = memory.running & (recent.amax(-1) - recent.amin(-1) <= allowed)
+        if memory.rounds < max(3, memory.settle_at) or not is_level.any():
+            return shown
+        shown, taken = self._restored(shown, memory, _LAST_RESTORING_STEPS)
+        is_level &= whole_objective(self.objective, shown) <= value + allowed
+        memory.decide(is_level & is_feasible(shown, self.start), Verdict.SETTLED)
+        memory.settle_at = memory.rounds + 1 + 2 * taken * memory.rounds // memory.steps
+        return shown
 
     def _restored(self, point: Evaluation, memory: Memory, most: int) -> tuple[Evaluation, int]:
         solver = NearbyNewton() if memory.is_newton else self.solver or LBFGS(5)

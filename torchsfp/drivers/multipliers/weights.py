@@ -6,7 +6,7 @@ from torch import Tensor
 from torchsfp.drivers.multipliers.optimality import linearized_objective, slope_change
 from torchsfp.drivers.multipliers.shifting import Blocks
 from torchsfp.linalg.vectors import probe
-from torchsfp.maps.jacobians import Jacobian
+from torchsfp.maps.jacobians import FunctionMap
 from torchsfp.objectives.envelope import Kinked
 from torchsfp.problem.evaluation import Evaluation, total
 from torchsfp.sets.boxes import Intervals
@@ -34,13 +34,13 @@ def remoteness(point: Evaluation, units: Tensor) -> Tensor:
 
 
 def _squared_ranges(point: Evaluation, units: Tensor) -> list[Tensor]:
-    reaches = [_squared_reach(jacobian, units) for _, jacobian in point.linearized]
     ranges = []
     for term, residual in zip(point.problem.terms, point.residuals, strict=True):
-        squares = reaches[term.source].nan_to_num(0.0, 0.0) + residual.square()
-        mean = _or_one(squares.mean(-1, keepdim=True))
         # Only for a product of intervals is the projection the same in any units of the rows.
         is_rowwise = isinstance(term.set, Intervals)
+        reach = _squared_reach(point, term.source, units, _PROBES if is_rowwise else 1)
+        squares = reach.nan_to_num(0.0, 0.0) + residual.square()
+        mean = _or_one(squares.mean(-1, keepdim=True))
         ranges.append(squares.where(squares > 0, mean) if is_rowwise else mean)
     return ranges
 
@@ -53,12 +53,20 @@ def _or_one(size: Tensor) -> Tensor:
     return size.where(size > 0, 1.0)
 
 
-def _squared_reach(jacobian: Jacobian, units: Tensor) -> Tensor:
-    """How far each row moves in a step of `units`."""
-    if jacobian.shape[0] * jacobian.shape[1] <= _MOST_ENTRIES_TO_FORM:
-        return (jacobian.dense().to(units.dtype) * units.unsqueeze(-2)).square().sum(-1)
-    moves = [jacobian.product(units * probe(units, salt)) for salt in range(_PROBES)]
-    return total([move.square() for move in moves]) * (2 / _PROBES)
+def _squared_reach(point: Evaluation, source: int, units: Tensor, probes: int) -> Tensor:
+    """How far each row moves in a step of `units`, which may be one number for all unknowns."""
+    jacobian, ones = point.linearized[source][1], torch.ones_like(point.x)
+
+    def in_step_of(units: Tensor) -> Tensor:
+        if jacobian.shape[0] * jacobian.shape[1] <= _MOST_ENTRIES_TO_FORM:
+            return (jacobian.dense().to(units.dtype) * units.unsqueeze(-2)).square().sum(-1)
+        moves = [jacobian.product(units * probe(units, salt)) for salt in range(probes)]
+        return total([move.square() for move in moves]) * (2 / probes)
+
+    if units.shape[-1] > 1 or isinstance(point.problem.maps[source], FunctionMap):
+        return in_step_of(units * ones)
+    key = ("reach", source, probes)
+    return units.square() * point.problem.remember(key, lambda: in_step_of(ones), lasting=True)
 
 
 def _sharpness(objective: Kinked, point: Evaluation, units: Tensor) -> Tensor:

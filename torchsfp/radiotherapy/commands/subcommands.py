@@ -90,6 +90,8 @@ def _set_up(args: Namespace, ranks: Ranks) -> tuple[Planner, np.ndarray | None, 
         sharded=ranks.size > 1,
         time_limit=args.time_limit,
         skip_missing=args.skip_missing,
+        spare=args.spare,
+        compromise=args.compromise,
     )
     reference = ranks.each(lambda: None if ranks.rank else _reference(args, case))
     planner = ranks.each(lambda: Planner(case, goals, options))

@@ -1,7 +1,7 @@
 """A plan, and how it fares against the goals."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from functools import cached_property
 
@@ -13,6 +13,7 @@ from torchsfp.radiotherapy.goals.checks import Check
 from torchsfp.radiotherapy.goals.goal import ResolvedGoal, Verdict
 from torchsfp.radiotherapy.goals.metrics import spaced
 from torchsfp.radiotherapy.goals.objective import ResolvedObjective
+from torchsfp.radiotherapy.goals.penalties import ResolvedPenalty
 
 
 class PlanStatus(StrEnum):
@@ -38,6 +39,8 @@ class Conflict:
 
     goal: str
     against: tuple[str, ...]
+    nearest: float | None = None
+    """The best value, in the goal's unit, that was reached while the other goals kept theirs."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +54,7 @@ class Outcome:
     """The grid indices, ascending, that any beamlet reaches. All others have no dose."""
     voxel_doses: np.ndarray = field(repr=False)
     criteria: tuple[ResolvedGoal, ...] = field(repr=False)
-    costs: tuple[ResolvedObjective, ...] = field(repr=False)
+    costs: tuple[ResolvedObjective | ResolvedPenalty, ...] = field(repr=False)
     ending: PlanStatus = field(default=PlanStatus.MISSED, repr=False)
     """The status if a goal is missed."""
     method: str | None = None
@@ -147,6 +150,12 @@ class Outcome:
         sides = {d: np.sign(round(verdict.value, d) - limits) for d in range(2, 20)}
         digits = next((d for d, rounded in sides.items() if (rounded == side).all()), 2)
         return f"{verdict.value:.{digits}f}{spaced(verdict.unit)}"
+
+    def shown_nearest(self, conflict: Conflict) -> str:
+        verdict = next((each for each in self.goals if each.text == conflict.goal), None)
+        if verdict is None or conflict.nearest is None:
+            return ""
+        return self.shown_value(replace(verdict, value=conflict.nearest))
 
     @staticmethod
     def shown_variation(verdict: Verdict) -> str:

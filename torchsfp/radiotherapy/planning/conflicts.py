@@ -26,8 +26,8 @@ def find_conflicts(stages: Stages) -> tuple[Conflict, ...]:
             opposition[BOUNDS] = float(norm(pull * _blocked(stages, pull)) ** 2)
             least = _SHARE_OF_STRONGEST * max(opposition.values())
             strongest = sorted(opposition, key=lambda text: -opposition[text])
-            if against := tuple(text for text in strongest if opposition[text] > max(least, 0)):
-                conflicts.append(Conflict(bound.text, against))
+            against = tuple(text for text in strongest if opposition[text] > max(least, 0))
+            conflicts.append(Conflict(bound.text, against))
     return tuple(conflicts)
 
 

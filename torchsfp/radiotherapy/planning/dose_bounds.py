@@ -1,7 +1,8 @@
 """Goals as bounds on maps of the beamlet weights."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +12,8 @@ from torchsfp.maps.linear import Linear
 from torchsfp.radiotherapy.case.influence import Influence
 from torchsfp.radiotherapy.goals.goal import ResolvedGoal
 from torchsfp.radiotherapy.goals.objective import ResolvedObjective
+
+Metric = ResolvedGoal | ResolvedObjective
 
 # How far inside its limit, relatively, a dose must be for rounding not to change the verdict.
 _CLEARANCE = 1e-9
@@ -33,6 +36,13 @@ class DoseBound:
     priority: float = math.inf
     voxels: np.ndarray = field(kw_only=True, repr=False)
     """Those of the region that any beamlet reaches."""
+    fallback: "DoseBound | None" = None
+    room: float = math.inf
+    """How far inside the limit some plan is known to lie, if the limit was set from that plan."""
+
+    @property
+    def sign(self) -> int:
+        return 1 if self.upper else -1
 
     def deciding_dose(self, image: Tensor) -> Tensor:
         if not self.allowed:
@@ -41,7 +51,7 @@ class DoseBound:
 
     def shortfall(self, image: Tensor) -> Tensor:
         """In Gy, and zero only if the goal clearly holds."""
-        beyond = (self.deciding_dose(image) - self.limit) * (1 if self.upper else -1)
+        beyond = (self.deciding_dose(image) - self.limit) * self.sign
         return (beyond + _CLEARANCE * self.limit).relu()
 
     def own_margin(self, margin: float) -> float:
@@ -62,33 +72,49 @@ class DoseBounds:
         self.notes: list[str] = []
         self._regions: list[tuple[np.ndarray, Linear]] = []
 
-    def of_goal(self, goal: ResolvedGoal) -> DoseBound | None:
+    def of_goal(self, goal: ResolvedGoal, priority: float | None) -> DoseBound | None:
         """None if the weights have no say in the verdict."""
-        reached = self.influence.reached(goal.voxels)
-        allowed, unreached = goal.allowed, len(goal.voxels) - len(reached)
         if not goal.upper and goal.dose == 0 and not goal.strict:
             return None
-        if not goal.upper and goal.kind == "rank":
-            if unreached > allowed:
-                self.notes.append(
-                    f"No beamlet reaches {unreached} of the {len(goal.voxels)} voxels of "
-                    f"{goal.region}, so '{goal.text}' cannot be met."
-                )
-            allowed = max(0, allowed - unreached)
-        if allowed >= len(reached):
+        bound = self._bound(goal, goal.upper, goal.dose, goal.allowed)
+        if bound is None:
             return None
-        function, by_voxel, weight = self._measure(goal)
-        priority = math.inf if goal.goal.priority is None else goal.goal.priority
-        return DoseBound(
-            goal.text, function, by_voxel, goal.upper, goal.dose, allowed, weight, priority, voxels=reached
-        )
+        bound = replace(bound, priority=math.inf if priority is None else priority)
+        if goal.fallback is None:
+            return bound
+        return replace(bound, fallback=self.of_goal(goal.fallback, priority))
 
     def of_objective(self, cost: ResolvedObjective) -> DoseBound | None:
-        """The objective as an upper bound whose limit is still to be found."""
-        if not len(self.influence.reached(cost.voxels)):
+        """A bound whose limit, or for a volume whose count, is still to be found."""
+        if cost.kind == "volume":
+            return self._bound(cost, cost.counts_hot != cost.maximize, cost.dose, 0, noted=False)
+        is_ranked = cost.kind in ("rank", "max")
+        allowed = len(cost.voxels) - 1 - cost.hotter if cost.maximize else cost.hotter
+        return self._bound(cost, not cost.maximize, math.inf, allowed * is_ranked)
+
+    def _bound(
+        self, metric: Metric, upper: bool, limit: float, allowed: int, *, noted: bool = True
+    ) -> DoseBound | None:
+        """Where voxels that no beamlet reaches would decide a metric, it is taken on the others."""
+        reached = self.influence.reached(metric.voxels)
+        unreached = len(metric.voxels) - len(reached)
+        is_ranked = metric.kind in ("rank", "max", "volume")
+        follows_coldest = metric.kind == "eud" and (metric.exponent or 0) <= 0
+        if not upper and (is_ranked or follows_coldest or not len(reached)):
+            if unreached > allowed and noted:
+                fate = "cannot be met" if isinstance(metric, ResolvedGoal) else "stays at zero"
+                self.notes.append(
+                    f"No beamlet reaches {unreached} of the {len(metric.voxels)} voxels of "
+                    f"{metric.region}, so '{metric.text}' {fate}."
+                )
+            allowed = max(0, allowed - unreached)
+        if allowed >= len(reached) or (upper and follows_coldest and unreached):
             return None
-        function, by_voxel, weight = self._measure(cost)
-        return DoseBound(cost.text, function, by_voxel, upper=True, limit=math.inf, weight=weight, voxels=self.influence.reached(cost.voxels))
+        if is_ranked:
+            function, weight = self.doses(metric.voxels), 1.0
+        else:
+            function, weight = self._average(reached if follows_coldest else metric.voxels, metric.exponent)
+        return DoseBound(metric.text, function, is_ranked, upper, limit, allowed, weight, voxels=reached)
 
     def doses(self, voxels: np.ndarray) -> Linear:
         """The map to the doses of those voxels that any beamlet reaches."""
@@ -98,16 +124,14 @@ class DoseBounds:
         self._regions.append((voxels, Linear(self.influence.rows(self.influence.reached(voxels)))))
         return self._regions[-1][1]
 
-    def _measure(self, goal: ResolvedGoal | ResolvedObjective) -> tuple[nn.Module, bool, float]:
+    def _average(self, voxels: np.ndarray, exponent: float | None) -> tuple[Any, float]:
         """An average weighs as much as the voxels that would have to move to change it."""
-        count, doses = len(goal.voxels), self.doses(goal.voxels)
-        if goal.kind in ("rank", "max"):
-            return doses, True, 1.0
-        if goal.exponent is None or goal.exponent == 1:
+        count, doses = len(voxels), self.doses(voxels)
+        if exponent is None or exponent == 1:
             shares = doses.matrix.values.new_full(doses.shape[:1], 1 / count, dtype=torch.float64)
-            return Linear(doses.matrix.adjoint(shares).unsqueeze(0)), False, count
-        average = nn.Sequential(Linear(self.influence.rows(goal.voxels)), PowerMean(goal.exponent))
-        return average, False, max(1.0, count / max(1.0, abs(goal.exponent)))
+            return Linear(doses.matrix.adjoint(shares).unsqueeze(0)), count
+        average = nn.Sequential(Linear(self.influence.rows(voxels)), PowerMean(exponent))
+        return average, max(1.0, count / max(1.0, abs(exponent)))
 
 
 class PowerMean(nn.Module):

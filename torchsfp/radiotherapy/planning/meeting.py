@@ -1,6 +1,5 @@
 """Meeting goals, and choosing what gives way when they cannot all hold."""
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -46,24 +45,43 @@ def _close_in(stages: Stages, bounds: Sequence[DoseBound], margins: Sequence[flo
     return False
 
 
-def meet_in_order(stages: Stages, bounds: Sequence[DoseBound]) -> bool:
-    """As `meet`, but no goal gives way to one of lower priority."""
-    if meet(stages, bounds):
-        return True
-    ordered = sorted(bounds, key=lambda bound: bound.priority)
-    levels = [list(level) for _, level in itertools.groupby(ordered, lambda bound: bound.priority)]
-    if len(levels) == 1:
-        return False
-    meet(stages, levels[0])
-    settled = as_reached(stages, levels[0])
-    for level in levels[1:]:
+def meet_in_order(stages: Stages, levels: list[list[DoseBound]], *, saves_goals: bool) -> None:
+    """No level gives way to a later one. Within a level the miss is shared by least squares.
+
+    With `saves_goals`, goals that this leaves missed are then tried one by one, the nearest first.
+    """
+    settled: list[DoseBound] = []
+    for level in levels:
         _meet_beneath(stages, settled, level)
+        while saves_goals and len(missed := _missed(stages, level)) > 1:
+            met = [bound for bound in level if bound not in missed]
+            if not _try(stages, [*settled, *met, missed[0]]):
+                break
+            settled += [*met, missed[0]]
+            level = missed[1:]
+            _meet_beneath(stages, settled, level)
         settled += as_reached(stages, level)
-    return not any(stages.shortfalls(bounds))
+
+
+def _missed(stages: Stages, bounds: list[DoseBound]) -> list[DoseBound]:
+    misses = dict(zip(bounds, stages.shortfalls(bounds), strict=True))
+    return sorted((b for b in bounds if misses[b]), key=lambda b: misses[b] / (b.limit + misses[b]))
+
+
+def _try(stages: Stages, bounds: list[DoseBound]) -> bool:
+    safe, met = stages.x, False
+    try:
+        met = _close_in(stages, bounds, MARGINS)
+    finally:
+        stages.x = stages.x if met else safe
+    return met
 
 
 def _meet_beneath(stages: Stages, settled: list[DoseBound], level: list[DoseBound]) -> None:
     """Do the best for `level` while `settled` holds, by weighing it less and less."""
+    if not settled:
+        meet(stages, level)
+        return
     safe, holds = stages.x, False
     try:
         if meet(stages, settled + level):
@@ -86,9 +104,7 @@ def as_reached(stages: Stages, bounds: Sequence[DoseBound]) -> list[DoseBound]:
     """The bounds, with each missed limit moved to just beyond where the plan has got."""
     room = MARGINS[0] * stages.scale
     return [
-        replace(
-            bound, limit=max(0.0, bound.limit + (shortfall + room) * (1 if bound.upper else -1))
-        )
+        replace(bound, limit=max(0.0, bound.limit + (shortfall + room) * bound.sign))
         if shortfall
         else bound
         for bound, shortfall in zip(bounds, stages.shortfalls(bounds), strict=True)

@@ -19,3 +19,5 @@ class Options:
     sharded: bool
     time_limit: float | None
     skip_missing: bool
+    spare: bool
+    compromise: str

@@ -4,9 +4,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
+from torchsfp.drivers.multipliers.rounds import Accuracy
+from torchsfp.maps.linear import Linear
 from torchsfp.radiotherapy.case.case import Case
 from torchsfp.radiotherapy.case.fluence import fluence_layout
 from torchsfp.radiotherapy.case.influence import Influence
@@ -14,7 +17,10 @@ from torchsfp.radiotherapy.case.margins import distances_to
 from torchsfp.radiotherapy.goals.goal import ResolvedGoal
 from torchsfp.radiotherapy.goals.objective import ResolvedObjective
 from torchsfp.radiotherapy.outcome.targets import Target, find_targets, union, without
+from torchsfp.radiotherapy.planning.dose_bounds import DoseBound
+from torchsfp.radiotherapy.planning.lowering import Aim, lowest
 from torchsfp.radiotherapy.planning.stacking import Preference
+from torchsfp.radiotherapy.planning.stages import Stages
 import os
 P = lambda n, d: float(os.environ.get(n, d))
 
@@ -24,18 +30,39 @@ _FAR_SHARE, _FALL_OFF_MM = P("FAR", 0.53), 15.0
 _FALL_OFF_COST, _UNEVENNESS_COST, _ROUGHNESS_COST = P("FC", 130.0), P("UC", 30.0), P("RC", 0.3)
 _HOTTEST, _COLDEST = 1.12, 0.95
 _EXEMPT_SHARE, _EXEMPT_SLACK, _EXEMPT_COST = 0.1, P("ES", 0.04), P("EC", 2.0)
-_SAMPLE = int(P("SAMPLE", 12_000))
+_SAMPLE = int(P("SAMPLE", 5000))
+_ACCURACY, _MARGIN = Accuracy(0.0, P('ACC', 0.015)), P('SM', 0.002)
 
 
 @dataclass(frozen=True)
 class Sparing:
-    objective: Callable[[Tensor], Tensor]
+    """`means` is the row that gives the weighted mean doses, and `jumps` the fluence's steps."""
+
+    means: Tensor
+    jumps: Linear | None
     preferences: list[Preference]
+    has_fall_off: bool
     notes: list[str]
+
+    def lower(self, stages: Stages, held: Sequence[DoseBound]) -> DoseBound:
+        """Returns a bound that keeps most of the gain."""
+
+        def cost(x: Tensor) -> Tensor:
+            roughness = 0 if self.jumps is None else self.jumps(x).square().mean()
+            return self.means @ x + _ROUGHNESS_COST * stages.scale * roughness
+
+        aim = Aim(cost, _ACCURACY, _MARGIN * stages.scale, self.preferences, self.has_fall_off)
+        found = lowest(stages, held, aim, stages.x)
+        stages.x = stages.x if found is None else found
+        stages.stop_if_cut_short()
+        room = 0.02 * max(float(self.means @ stages.x), 0.1 * stages.scale)
+        limit, no_voxels = float(self.means @ stages.x) + room, np.zeros(0, int)
+        means, weight = Linear(self.means.unsqueeze(0)), len(stages.influence.voxels)
+        return DoseBound("sparing", means, False, True, limit, 0, weight, voxels=no_voxels, room=room)
 
 
 def sparing(
-    case: Case, influence: Influence, goals: Sequence[ResolvedGoal], costs: Sequence[ResolvedObjective], uniform: Tensor
+    case: Case, influence: Influence, goals: Sequence[ResolvedGoal], uniform: Tensor
 ) -> Sparing:
     """`uniform` is the open field that gives the targets their dose."""
     targets = find_targets(goals)
@@ -43,7 +70,7 @@ def sparing(
     healthy = without(influence.voxels, inside)
     tissue = without(union(case.structures.values()), inside)
     notes, preferences = [], _for_targets(influence, targets, goals) + _for_exempt(influence, goals, scale)
-    if case.grid_shape is None or case.voxel_size_mm is None:
+    if not (has_grid := case.grid_shape is not None and case.voxel_size_mm is not None):
         notes.append("The case has no grid, so sparing could not shape the dose around the targets.")
     elif len(healthy):
         preferences.insert(0, _fall_off(case, healthy, targets))
@@ -56,9 +83,7 @@ def sparing(
     jumps = _jumps(case, uniform)
     if jumps is None:
         notes.append("The beamlets lie on no known lattice, so sparing could not smooth the fluence.")
-        return Sparing(lambda x: means @ x, preferences, notes)
-    cost = _ROUGHNESS_COST * scale
-    return Sparing(lambda x: means @ x + cost * jumps(x).square().mean(), preferences, notes)
+    return Sparing(means, jumps, preferences, has_grid, notes)
 
 
 def _sample(voxels: np.ndarray, most: float) -> np.ndarray:
@@ -99,9 +124,16 @@ def _has_few_exempt(goal: ResolvedGoal) -> bool:
 
 
 def _for_exempt(influence: Influence, goals: Sequence[ResolvedGoal], scale: float) -> list[Preference]:
+    """Under a limit above the targets' doses, the other preferences already hold all tissue down."""
+    inside = union(target.voxels for target in find_targets(goals))
+
+    def at_risk(goal: ResolvedGoal) -> np.ndarray:
+        is_high = goal.upper and goal.dose > scale
+        return np.intersect1d(goal.voxels, inside, assume_unique=True) if is_high else goal.voxels
+
     return [
         Preference(
-            influence.reached(goal.voxels),
+            influence.reached(at_risk(goal)),
             goal.upper,
             goal.dose * (1 + _EXEMPT_SLACK * (1 if goal.upper else -1)),
             _EXEMPT_COST / scale,
@@ -111,7 +143,7 @@ def _for_exempt(influence: Influence, goals: Sequence[ResolvedGoal], scale: floa
     ]
 
 
-def _jumps(case: Case, uniform: Tensor) -> Callable[[Tensor], Tensor] | None:
+def _jumps(case: Case, uniform: Tensor) -> Linear | None:
     """The differences between neighbouring cells of the fluence, over those of the open field."""
     if (layout := fluence_layout(case)) is None:
         return None
@@ -122,7 +154,5 @@ def _jumps(case: Case, uniform: Tensor) -> Callable[[Tensor], Tensor] | None:
     pairs = np.concatenate([np.stack([a, b])[:, (a >= 0) & (b >= 0)] for a, b in sides], 1)
     if not pairs.size or not uniform.any():
         return None
-    import scipy.sparse
-    from torchsfp.maps.linear import Linear
     cells = scipy.sparse.csr_array((np.ones(len(cell_of)), (cell_of, np.arange(len(cell_of)))))
     return Linear((cells[pairs[0]] - cells[pairs[1]]) * (len(used) / float(uniform.sum()))).to(uniform.device)

@@ -39,8 +39,8 @@ class Quotas(RowwiseSet):
 
     def __init__(self, lower: Tensor, upper: Tensor, quotas: list[tuple[int, int, int]]) -> None:
         super().__init__()
-        self.hold_tensor("lower", lower, 1, infinite=True)
-        self.hold_tensor("upper", upper, 1, infinite=True)
+        self.hold_entries("lower", lower, infinite=True)
+        self.hold_entries("upper", upper, infinite=True)
         self.quotas = quotas
 
     def project(self, y: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from torchsfp.callbacks.checkpoint import Checkpoint
 from torchsfp.callbacks.tensorboard import TensorBoard
 from torchsfp.drivers.solve import solve
 from torchsfp.problem.statement import Problem
+from torchsfp.radiotherapy.case.influence import Influence
 from torchsfp.radiotherapy.outcome.outcome import PlanStatus
 from torchsfp.radiotherapy.planning.dose_bounds import DoseBound
 from torchsfp.radiotherapy.planning.methods import Method
@@ -43,11 +44,13 @@ class Journal(Callback):
     def __init__(self, folder: Path | None) -> None:
         self.folder = folder
         self.results: list[Result] = []
+        self.prefix = "solve"
+        self.limit: Status | None = None
         self._checkpoint = Callback()
 
     def start(self, run: Run) -> None:
         if self.folder is not None:
-            path = self.folder / f"solve-{len(self.results):03}.pt"
+            path = self.folder / f"{self.prefix}-{len(self.results):03}.pt"
             self._checkpoint = Checkpoint(path, _CHECKPOINT_SECONDS)
         self._checkpoint.start(run)
 
@@ -57,13 +60,15 @@ class Journal(Callback):
     def finish(self, run: Run, result: Result | None) -> None:
         self._checkpoint.finish(run, result)
         self.results += [] if result is None else [result]
+        self.limit = run.limit if run.unfinished else None
 
     def history(self) -> dict[str, np.ndarray]:
-        """Time and the goals' shortfalls, over all solves."""
-        histories = [result.history for result in self.results]
+        """Time and the goals' shortfalls, over the solves that followed them."""
+        results = [result for result in self.results if WANTED_SHORTFALL in result.history]
+        histories = [result.history for result in results]
         if not histories:
             return {}
-        starts = np.cumsum([0.0, *(result.elapsed for result in self.results[:-1])])
+        starts = np.cumsum([0.0, *(result.elapsed for result in results[:-1])])
         times = [h["time"].numpy() + start for h, start in zip(histories, starts, strict=True)]
         names = [name for name in histories[0] if name.startswith("shortfall/")]
         joined = {name: np.concatenate([h[name].numpy() for h in histories]) for name in names}
@@ -75,6 +80,7 @@ class Stages:
     """`x` is the plan so far. `scale` is the dose, in Gy, that margins are shares of."""
 
     x: Tensor
+    influence: Influence
     goals: Sequence[DoseBound]
     domain: Box
     method: Method
@@ -90,23 +96,23 @@ class Stages:
         bounds: Sequence[DoseBound],
         margin: float,
         solver: Solver,
-        driver: Callable[..., Result] = solve,
         callbacks: Sequence[Callable[[Run], Any]] = (),
         **options: Any,
     ) -> Result:
         """Drive `solver` from `x` towards `margin` inside the limits of `bounds`."""
         problem = Problem([self.method.constraint(bound, margin) for bound in bounds], self.domain)
+        watched = Watched(solver, problem, self.goals, bounds, self.settings)
+        options.update(self.options(callbacks), rtol=self.method.rtol)
+        return solve(problem, self.x, watched, **options)
+
+    def options(self, callbacks: Sequence[Callable[[Run], Any]] = ()) -> dict[str, Any]:
+        """What every solve of the plan shares."""
         left = max(self.deadline - time.perf_counter(), 1e-9)
-        return driver(
-            problem,
-            self.x,
-            Watched(solver, problem, self.goals, bounds, self.settings),
-            rtol=self.method.rtol,
-            time_limit=None if left == math.inf else left,
-            progress=self.progress,
-            callbacks=[self.journal, *([] if self.log is None else [self.log]), *callbacks],
-            **options,
-        )
+        return {
+            "time_limit": None if left == math.inf else left,
+            "progress": self.progress,
+            "callbacks": [self.journal, *([] if self.log is None else [self.log]), *callbacks],
+        }
 
     def pursue(self, bounds: Sequence[DoseBound], margin: float) -> bool:
         """Go on until the limits themselves hold, which is the answer, or progress ends."""
@@ -119,14 +125,20 @@ class Stages:
 
         result = self.run(bounds, margin, self.method.solver, callbacks=[stop_if_met], tol=0)
         self.x = holding[0] if holding else result.x
-        if not holding:
-            self.stop_if_cut_short()
+        if holding:
+            self.journal.limit = None
+        self.stop_if_cut_short()
         return bool(holding)
 
+    @property
+    def cut_short(self) -> PlanStatus | None:
+        """Why the last solve did not run to its end."""
+        limit = self.journal.limit
+        return PlanStatus(limit) if limit in (Status.INTERRUPTED, Status.TIME_LIMIT) else None
+
     def stop_if_cut_short(self) -> None:
-        status = self.journal.results[-1].status
-        if status in (Status.INTERRUPTED, Status.TIME_LIMIT):
-            raise Stopped(PlanStatus(status))
+        if self.cut_short is not None:
+            raise Stopped(self.cut_short)
 
     def shortfalls(self, bounds: Sequence[DoseBound], x: Tensor | None = None) -> list[float]:
         x = self.x if x is None else x

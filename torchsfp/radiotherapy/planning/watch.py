@@ -64,8 +64,7 @@ class Watched(Wrapper):
         )
 
     def _shortfalls(self, point: Evaluation) -> dict[str, Tensor]:
-        # The level-set scheme's own constraint comes after those of the problem.
-        images = dict(zip(self.maps, point.images, strict=False))
+        images = dict(zip(self.maps, point.images, strict=True))
         shortfalls: dict[DoseBound, Tensor] = {}
         for bound in dict.fromkeys([*self.goals, *self.wanted]):
             if bound.map not in images:

@@ -148,10 +148,12 @@ def _goal_text(goal: Goal) -> str:
 
 def _conflicts(outcome: Outcome) -> str:
     rows = [
-        f"<tr>{element('td', each.goal)}<td>{bullets(each.against) or 'none found'}</td></tr>"
+        f"<tr>{element('td', each.goal)}{element('td', outcome.shown_nearest(each))}"
+        f"<td>{bullets(each.against) or 'none found'}</td></tr>"
         for each in outcome.conflicts
     ]
-    head = "<thead><tr><th>Goal not met</th><th>Held back by, strongest first</th></tr></thead>"
+    titles = ("Goal not met", "Nearest value reached", "Held back by, strongest first")
+    head = f"<thead><tr>{''.join(element('th', title) for title in titles)}</tr></thead>"
     return f"<table>{head}<tbody>{''.join(rows)}</tbody></table>" if rows else ""
 
 

@@ -32,7 +32,10 @@ def as_text(outcome: Outcome) -> str:
     used = [column for column in zip(*rows, strict=True) if any(column[1:])]
     lines = [*table([list(row) for row in zip(*used, strict=True)]), "", outcome.message]
     for conflict in outcome.conflicts:
-        lines.append(f"  {conflict.goal} pulls against {'; '.join(conflict.against)}")
+        if conflict.against:
+            lines.append(f"  {conflict.goal} pulls against {'; '.join(conflict.against)}")
+        if conflict.nearest is not None:
+            lines.append(f"  {conflict.goal} could reach {outcome.shown_nearest(conflict)}")
     lines += [f"Warning: {spot.message}" for spot in assess(outcome).warnings]
     for gain in sparing_gains(outcome):
         if gain.measure in ("mean_outside", "volume_outside"):

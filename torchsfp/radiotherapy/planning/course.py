@@ -1,0 +1,94 @@
+"""The order of planning: the goals, what they miss, the objectives, sparing, and smoothing.
+
+Each part keeps what those before it gained.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+from torch import Tensor
+
+from torchsfp.radiotherapy.outcome.outcome import Conflict
+from torchsfp.radiotherapy.planning.conflicts import find_conflicts
+from torchsfp.radiotherapy.planning.dose_bounds import DoseBound
+from torchsfp.radiotherapy.planning.meeting import meet, meet_in_order
+from torchsfp.radiotherapy.planning.ordering import CLINIC_NOTE, in_levels
+from torchsfp.radiotherapy.planning.roughness import Roughness
+from torchsfp.radiotherapy.planning.smoothing import smooth
+from torchsfp.radiotherapy.planning.sparing import Sparing
+from torchsfp.radiotherapy.planning.stages import Stages, Stopped
+from torchsfp.radiotherapy.planning.weighted import WeightedSum
+from torchsfp.radiotherapy.planning.wishes import kept_as_it_is, pursue_volume, pursue_wish
+
+
+@dataclass(kw_only=True)
+class Course:
+    """The fields after `roughness` are filled in as it is followed, and so outlast a stop."""
+
+    has_clinic_order: bool
+    shares_misses: bool
+    wishes: Sequence[DoseBound]
+    weighted: WeightedSum | None
+    sparing: Callable[[], Sparing] | None
+    roughness: Roughness | None
+
+    notes: list[str] = field(default_factory=list)
+    conflicts: tuple[Conflict, ...] = ()
+    before_sparing: Tensor | None = None
+    smoothing: dict[str, float] = field(default_factory=dict)
+
+    def follow(self, stages: Stages) -> None:
+        if stages.goals and not meet(stages, stages.goals):
+            self._give_way(stages)
+        # Stored runs number these solves otherwise, and must not be taken for them.
+        stages.journal.prefix += "-improving"
+        try:
+            self._improve(stages, self._nearest_to_goals(stages))
+        except (Stopped, KeyboardInterrupt):
+            self.notes.append("Planning was cut short while it was improving the plan.")
+            raise
+        finally:
+            if self.smoothing and self.roughness is not None:
+                self.smoothing["after"] = float(self.roughness(stages.x))
+
+    def _give_way(self, stages: Stages) -> None:
+        if len(levels := in_levels(stages.goals)) > 1 or self.has_clinic_order:
+            self.notes += [CLINIC_NOTE] * (self.has_clinic_order and len(stages.goals) > 1)
+            has_variations = any(goal.fallback for goal in stages.goals)
+            meet_in_order(stages, levels, saves_goals=self.has_clinic_order or has_variations)
+        self.conflicts = find_conflicts(stages)
+
+    def _nearest_to_goals(self, stages: Stages) -> list[DoseBound]:
+        """The bounds to hold from now on. Each missed goal first gets as near as the others let it."""
+        held = {goal: _held(stages, goal) for goal in stages.goals}
+        missed = [goal for goal in stages.goals if held[goal] is not goal]
+        for goal in () if self.shares_misses else sorted(missed, key=lambda goal: goal.priority):
+            pursue_wish(stages, [bound for g, bound in held.items() if g is not goal], goal)
+            held[goal] = _held(stages, goal)
+        return list(held.values())
+
+    def _improve(self, stages: Stages, held: list[DoseBound]) -> None:
+        if self.weighted is not None:
+            self.weighted.lower(stages, held)
+        for wish in self.wishes:
+            pursue = pursue_wish if wish.limit == float("inf") else pursue_volume
+            held += [kept] if (kept := pursue(stages, held, wish)) else []
+        if self.sparing is not None:
+            self.before_sparing, sparing = stages.x, self.sparing()
+            self.notes += sparing.notes
+            held.append(sparing.lower(stages, held))
+        if self.roughness is not None and held:
+            self.smoothing["before"] = float(self.roughness(stages.x))
+            smooth(stages, held, self.roughness)
+
+
+def _held(stages: Stages, goal: DoseBound) -> DoseBound:
+    """The goal if it is met. Otherwise what was reached, within its variation if that is met."""
+    if not any(stages.shortfalls([goal])):
+        return goal
+    kept = kept_as_it_is(stages, goal)
+    if goal.fallback is None or any(stages.shortfalls([goal.fallback])):
+        return kept
+    if goal.fallback.allowed != goal.allowed or goal.sign * (kept.limit - goal.fallback.limit) > 0:
+        return replace(goal.fallback)
+    return kept
