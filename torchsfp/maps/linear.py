@@ -106,9 +106,20 @@ class Linear(nn.Module):
         return _Product.apply(x, matrix, transposed)
 
 
+class LargestEntry:
+    """What a `Linear` means as an objective."""
+
+    batched = True
+
+    def __init__(self, linear: Linear) -> None:
+        self.linear = linear
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.linear(x).amax(-1)
+
+
 def largest_entry(objective: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
-    """What a `Linear` means as an objective. Any other stays as it is."""
-    return (lambda x: objective(x).amax(-1)) if isinstance(objective, Linear) else objective
+    return LargestEntry(objective) if isinstance(objective, Linear) else objective
 
 
 def real_matrix(matrix: Any) -> Matrix:

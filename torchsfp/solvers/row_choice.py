@@ -6,13 +6,11 @@ from torch import Tensor
 from torchsfp.maps.jacobians import MatrixMap
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.sets.base import RowwiseSet
-import os
-P = lambda n, d: float(os.environ.get(n, d))
 
 Rows = tuple[Tensor | None, ...]  # for each map the chosen rows, or None for all of them
 
 _FEWEST_NEW_ROWS = 64
-_GUARD_STRIDE = int(P("GS", 8))
+_GUARD_STRIDE = 8
 
 
 def no_rows(point: Evaluation) -> Rows:
@@ -66,7 +64,7 @@ def _renewed(slack: Tensor, chosen: Tensor, unknowns: int) -> Tensor | None:
 
     So rows that have fallen far behind are dropped, and a thin spread of distant ones stands guard.
     """
-    extra = int(unknowns * P("EX", 0.15)) + _FEWEST_NEW_ROWS
+    extra = unknowns // 7 + _FEWEST_NEW_ROWS
     if 4 * extra >= len(slack):
         return None
     violated = min(int((slack < 0).sum()), max(2 * len(chosen), 2 * unknowns))
@@ -75,5 +73,5 @@ def _renewed(slack: Tensor, chosen: Tensor, unknowns: int) -> Tensor | None:
     was_chosen = torch.zeros_like(slack, dtype=torch.bool).index_fill_(0, chosen, True)
     rank = torch.arange(watched, device=slack.device)
     keeps = (rank < violated + extra) | (order % _GUARD_STRIDE == 0)
-    keeps |= was_chosen[order] & (rank < violated + P("KEEP", 3) * extra)
+    keeps |= was_chosen[order] & (rank < violated + 3 * extra)
     return order[keeps].sort().values

@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -40,12 +40,13 @@ def by_multipliers(
     differentiable: bool = False,
     needs_optimum: bool = False,
     accuracy: Accuracy | None = None,
+    first_multipliers: Sequence[Tensor] | None = None,
     **options: Any,
 ) -> Result:
     """With `needs_optimum`, only a minimiser has the status `feasible`."""
     runs: dict[Run, None] = {}
     watchers = list(callbacks) if isinstance(callbacks, Iterable) else [callbacks]
-    method = Multipliers(largest_entry(objective), solver, accuracy)
+    method = Multipliers(largest_entry(objective), solver, accuracy, first_multipliers)
     result = solve(problem, x0, method, callbacks=[runs.setdefault, *watchers], **options)
     (run,) = runs
     memory = Memory(**run.state.memory)
@@ -63,8 +64,9 @@ def by_multipliers(
 def _concluded(result: Result, run: Run, memory: Memory, needs_optimum: bool) -> Result:
     is_batch, limit = run.is_batch, run.limit
     assert limit is not None
-    # The loop prefers any feasible point, even to an optimum that is outside by rounding alone.
-    x = memory.x.where((memory.verdict == Verdict.ROUNDING).unsqueeze(-1), result.x)
+    # An optimum that is outside by rounding alone is worth more than any feasible point.
+    x = memory.best.where((memory.least < torch.inf).unsqueeze(-1), result.x)
+    x = memory.x.where((memory.verdict == Verdict.ROUNDING).unsqueeze(-1), x)
     point = Evaluation(run.start.problem, x)
     numbers: dict[str, Any] = {
         "proximity": point.proximity,

@@ -32,7 +32,7 @@ class Memory:
     steps: int = 0
     restore_at: int = 0
     """The count of steps at which a feasible point is next worth its cost."""
-    settle_at: int = 0
+    closing: int = 0
     is_newton: bool = False
 
     # The rest is set when the rounds begin.

@@ -1,7 +1,7 @@
 """The method of multipliers as a solver (Hestenes, 1969; Powell, 1969; Rockafellar, 1973)."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
@@ -11,7 +11,7 @@ from torchsfp.drivers.multipliers.memory import Memory, Verdict
 from torchsfp.drivers.multipliers.optimality import linearized_objective
 from torchsfp.drivers.multipliers.path import end_of_path
 from torchsfp.drivers.multipliers.penalties import whole_objective
-from torchsfp.drivers.multipliers.restoring import is_feasible, towards_feasible
+from torchsfp.drivers.multipliers.restoring import towards_feasible
 from torchsfp.drivers.multipliers.rounds import Accuracy, Rounds
 from torchsfp.drivers.multipliers.weights import root_mean_square
 from torchsfp.linalg.vectors import every, probe
@@ -34,7 +34,14 @@ class Multipliers(Solver):
     keeps_finished_items = True
     patience = 1000  # it tells the loop when it has ended
 
-    def __init__(self, function: Callable[[Tensor], Tensor], solver: Solver | None, accuracy: Accuracy | None) -> None:
+    def __init__(
+        self,
+        function: Callable[[Tensor], Tensor],
+        solver: Solver | None,
+        accuracy: Accuracy | None,
+        first: Sequence[Tensor] | None,
+    ) -> None:
+        self.first = first
         self.function, self.solver, self.accuracy = function, solver, accuracy
 
     def __repr__(self) -> str:
@@ -48,7 +55,7 @@ class Multipliers(Solver):
         self.objective, self.start = Kinked(self.function, x), point
         self.rounds = Rounds(self.objective, self.solver, point, self.accuracy)
         duals = x.new_zeros(*x.shape[:-1], self.objective.size)
-        y = (*map(torch.zeros_like, point.images), duals)
+        y = (*(self.first or map(torch.zeros_like, point.images)), duals)
         verdict = torch.zeros_like(unknown, dtype=torch.long)
         return self._showing(point, Memory("open", x, y, x, unknown, unknown, verdict))
 
@@ -61,7 +68,7 @@ class Multipliers(Solver):
 
     def _showing(self, point: Evaluation, memory: Memory) -> State:
         """Note the best feasible point, which is also the result of an item that has ended."""
-        value, feasible = self.objective_at(point), is_feasible(point, self.start)
+        value, feasible = self.objective_at(point), self.rounds.is_feasible(point)
         is_new_optimum = (memory.verdict == Verdict.OPTIMAL) & (point.x == memory.x).all(-1)
         better = feasible & (
             (value < memory.least) & (memory.verdict != Verdict.OPTIMAL) | is_new_optimum
@@ -95,10 +102,10 @@ class Multipliers(Solver):
         state = solver.init(point) if memory.inner is None else memory.inner.at(point)
         wanted = (memory.least == math.inf) & (memory.verdict != Verdict.ROUNDING)
         steps = max(1, _SEEKING_STEPS // solver.stride)
-        state, _ = towards_feasible(solver, state, self.start, wanted, steps)
+        state, _ = towards_feasible(solver, state, self.rounds.is_feasible, wanted, steps)
         found, fall = state.point, 10 * torch.finfo(point.x.dtype).eps if memory.rounds else 0.01
         memory.x, memory.inner = found.x.where(wanted.unsqueeze(-1), memory.x), state
-        going = wanted & ~is_feasible(found, self.start)
+        going = wanted & ~self.rounds.is_feasible(found)
         going &= found.proximity < point.proximity * (1 - fall)
         if not (going if state.settled is None else going & ~state.settled).any():
             memory.phase, memory.inner = "lower", None

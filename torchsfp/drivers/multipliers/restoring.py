@@ -1,6 +1,6 @@
 """Steps that lower the violation alone."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -22,38 +22,45 @@ class NearbyNewton(GaussNewton):
         return self.damped_step(state.point, state.memory)
 
 
-def is_feasible(point: Evaluation, start: Evaluation) -> Tensor:
-    """By the rule of the loop."""
-    problem = point.problem
-    within = torch.stack(point.distances).amax(0) <= problem.tol
-    if problem.tol_is_relative and within.any():
-        within &= is_negligible(point, start, problem.tol)
-    return within
+@dataclass(frozen=True)
+class Feasibility:
+    """The rule of the loop, unless `tol` is to hold for each entry and not for their norm."""
+
+    start: Evaluation
+    each_entry: bool = False
+
+    def __call__(self, point: Evaluation) -> Tensor:
+        problem = point.problem
+        sizes = [r.abs().amax(-1) for r in point.residuals] if self.each_entry else point.distances
+        within = torch.stack(sizes).amax(0) <= problem.tol
+        if problem.tol_is_relative and within.any():
+            within &= is_negligible(point, self.start, problem.tol)
+        return within
 
 
 def towards_feasible(
-    solver: Solver, state: State, start: Evaluation, wanted: Tensor, steps: int
+    solver: Solver, state: State, is_feasible: Feasibility, wanted: Tensor, steps: int
 ) -> tuple[State, int]:
     """Up to `steps` of `solver`, and their number. An item stays where it first was feasible."""
-    kept, going = state.point, wanted & ~is_feasible(state.point, start)
+    kept, going = state.point, wanted & ~is_feasible(state.point)
     taken = 0
     while taken < steps and going.any():
         state, taken = solver.step(state), taken + 1
         kept = state.point.where(going & state.point.proximity.isfinite(), kept)
-        going = going & ~is_feasible(kept, start)
+        going = going & ~is_feasible(kept)
         going = going if state.settled is None else going & ~state.settled
     return state.at(kept), taken
 
 
 def restored(
-    solver: Solver, point: Evaluation, start: Evaluation, wanted: Tensor, steps: int
+    solver: Solver, point: Evaluation, is_feasible: Feasibility, wanted: Tensor, steps: int
 ) -> tuple[Evaluation, int]:
     """A feasible point nearby, if `steps` find one, and how many they were."""
-    state, taken = towards_feasible(solver, solver.init(point), start, wanted, steps)
+    state, taken = towards_feasible(solver, solver.init(point), is_feasible, wanted, steps)
     point = state.point
     # Rounding may leave an image just outside, and then aiming further in helps.
     for attempt in range(_OVERSHOOTS if taken < steps else 0):
-        met = is_feasible(point, start) | ~wanted
+        met = is_feasible(point) | ~wanted
         if every(met):
             break
         pairs = zip(point.problem.terms, point.residuals, strict=True)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsfp.drivers.multipliers.memory import Memory, Verdict
 from torchsfp.drivers.multipliers.optimality import OPTIMALITY_TOL, Errors, errors
 from torchsfp.drivers.multipliers.penalties import whole_objective
-from torchsfp.drivers.multipliers.restoring import NearbyNewton, is_feasible, restored
+from torchsfp.drivers.multipliers.restoring import Feasibility, NearbyNewton, restored
 from torchsfp.drivers.multipliers.runaway import falls_for_ever, far_limit
 from torchsfp.drivers.multipliers.shifting import next_multipliers, shifted
 from torchsfp.drivers.multipliers.weights import natural_weights, remoteness, root_mean_square
@@ -25,21 +25,28 @@ from torchsfp.solvers.models.choice import binding_choice, is_small
 
 # Newton steps solve a round's problem. First-order steps only improve on it, and do best with
 # short rounds and stiffer terms. Each pair is for first-order steps and then for Newton's.
-_STEPS, _FIRST_BOOST, _FRUITLESS_ROUNDS = (15, 30), (float(__import__('os').environ.get('FB',100)), 10.0), (100, 15)
+_STEPS, _FIRST_BOOST, _FRUITLESS_ROUNDS = (15, 30), (50.0, 10.0), (100, 15)
 _LARGEST_BOOST = 1e12
 # An exponential overflows before its argument has run away.
 _BOTTOM = {torch.float64: -1e75, torch.float32: -1e28}
 _MOST_REMOTE = 0.3
 # First-order steps give way once they have cost so many Newton steps, if those are not too dear.
 _NEWTON_STEPS_SPENT, _MOST_NEWTON_WORK = 10, 300
+_CLOSING_ROUNDS = 15
 _RESTORING_STEPS, _LAST_RESTORING_STEPS = 30, 300
 
 
 class Accuracy(NamedTuple):
-    """The rounds end early once the objective has settled to within the larger of these."""
+    """The rounds end early once the objective has settled to within the larger of two
+    amounts, or after so many `rounds`.
+
+    `tol` then holds for each entry of an image, and not for its distance.
+    """
 
     absolute: float
     relative: float
+    rounds: int
+    fewest_rounds: int = 3
 
 
 class Rounds:
@@ -47,6 +54,7 @@ class Rounds:
         self, objective: Kinked, solver: Solver | None, start: Evaluation, accuracy: Accuracy | None
     ) -> None:
         self.objective, self.solver, self.start, self.accuracy = objective, solver, start, accuracy
+        self.is_feasible = Feasibility(start, each_entry=accuracy is not None)
         self.may_choose = solver is None and not has_curved_domain(start)
 
     def begin(self, point: Evaluation, memory: Memory) -> None:
@@ -93,9 +101,10 @@ class Rounds:
         )
         # While the error falls quickly, more digits cost little.
         is_done = (memory.error <= tol**2) | (memory.error <= tol) & (memory.error > 0.3 * earlier)
-        shown = self._shown(point, memory, is_done)
-        if self.accuracy is not None:
-            shown = self._end_if_settled(point, shown, memory, self.accuracy)
+        shown = (
+            point if self.accuracy is None else self._end_if_settled(point, memory, self.accuracy)
+        )
+        shown = shown if memory.closing else self._shown(point, memory, is_done)
 
         factor = _boost_factor(judged, residuals / memory.residuals, solved, memory)
         memory.boost = memory.boost * factor.masked_fill(refused.unsqueeze(-1), 10.0)
@@ -103,7 +112,7 @@ class Rounds:
         sizes = judged.sizes.maximum(memory.units / 10)
         memory.units = sizes.where(moves.unsqueeze(-1) & (judged.sizes > 0), memory.units)
         is_early = memory.is_newton and (memory.rounds < 8 or not every(solved))
-        if is_early or memory.rounds.bit_count() == 1:
+        if is_early or (memory.rounds.bit_count() == 1 and not memory.closing):
             self._weigh(point, memory)
         memory.decide(memory.least < _BOTTOM[point.x.dtype], Verdict.UNBOUNDED)
         _give_up_if_fruitless(memory, judged)
@@ -169,27 +178,29 @@ class Rounds:
     def _errors(self, point: Evaluation, memory: Memory) -> Errors:
         return errors(self.objective, point, memory.multipliers, memory.weights, memory.seen)
 
-    def _end_if_settled(
-        self, point: Evaluation, shown: Evaluation, memory: Memory, accuracy: Accuracy
-    ) -> Evaluation:
-        """Settled means level over the last quarter of the rounds, and at a feasible point nearby."""
+    def _end_if_settled(self, point: Evaluation, memory: Memory, accuracy: Accuracy) -> Evaluation:
+        """Once the objective has been level for the last quarter of the rounds, the terms stiffen
+        until a point is feasible. That costs less of the objective than steps that ignore it."""
         value = whole_objective(self.objective, point)
         memory.values = torch.cat([memory.values, value.unsqueeze(-1)], -1)
         recent = memory.values[..., -max(3, 1 + memory.rounds // 4) :]
         allowed = (accuracy.relative * value.abs()).clamp(min=accuracy.absolute)
-        is_level = memory.running & (recent.amax(-1) - recent.amin(-1) <= allowed)
-        if memory.rounds < max(3, memory.settle_at) or not is_level.any():
-            return shown
-        shown, taken = self._restored(shown, memory, _LAST_RESTORING_STEPS)
-        is_level &= whole_objective(self.objective, shown) <= value + allowed
-        memory.decide(is_level & is_feasible(shown, self.start), Verdict.SETTLED)
-        memory.settle_at = memory.rounds + 1 + 2 * taken * memory.rounds // memory.steps
-        return shown
+        is_level = memory.rounds >= accuracy.fewest_rounds and every(
+            recent.amax(-1) - recent.amin(-1) <= allowed
+        )
+        if not (memory.closing or is_level or memory.rounds >= accuracy.rounds):
+            return point
+        memory.closing, memory.boost = memory.closing + 1, memory.boost * 2
+        near, _ = self._restored(point, memory, _STEPS[False] * (1 + memory.closing // 4))
+        is_close = whole_objective(self.objective, near) <= value + allowed * memory.closing / 2
+        memory.decide(is_close & self.is_feasible(near), Verdict.SETTLED)
+        memory.decide(memory.running & (memory.closing > _CLOSING_ROUNDS), Verdict.GAVE_UP)
+        return near
 
     def _restored(self, point: Evaluation, memory: Memory, most: int) -> tuple[Evaluation, int]:
         solver = NearbyNewton() if memory.is_newton else self.solver or LBFGS(5)
         steps = max(1, most // solver.stride)
-        near, taken = restored(solver, point, self.start, memory.running, steps)
+        near, taken = restored(solver, point, self.is_feasible, memory.running, steps)
         return near, taken * solver.stride
 
     def _shown(self, point: Evaluation, memory: Memory, is_done: Tensor) -> Evaluation:
@@ -203,7 +214,7 @@ class Rounds:
         if is_done.any():
             if near.x is not point.x:
                 is_done &= self._errors(near, memory).largest <= OPTIMALITY_TOL[point.x.dtype]
-            memory.decide(is_done & is_feasible(near, self.start), Verdict.OPTIMAL)
+            memory.decide(is_done & self.is_feasible(near), Verdict.OPTIMAL)
             if (is_done & memory.running).any():
                 memory.decide(is_done & is_rounding(near), Verdict.ROUNDING)
             memory.x = near.x.where((is_done & ~memory.running).unsqueeze(-1), memory.x)

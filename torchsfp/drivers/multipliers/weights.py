@@ -12,18 +12,27 @@ from torchsfp.problem.evaluation import Evaluation, total
 from torchsfp.sets.boxes import Intervals
 
 _PROBES = 4
+_FEW_ROWS = 30
 _MOST_ENTRIES_TO_FORM = 2**16
 
 
 def natural_weights(objective: Kinked, point: Evaluation, y: Blocks, units: Tensor) -> Blocks:
     """At these a step of `units` costs as much in a constraint as in the objective."""
+    is_scaled = units.shape == point.x.shape
     slope = linearized_objective(objective, point.x, y[-1])[1].nan_to_num(0.0, 0.0, 0.0)
     slope = slope.abs() + slope_change(objective, point, y, units)
     if objective.size:
         some = probe(y[-1]).expand_as(y[-1]).abs()
         slope = slope + linearized_objective(objective, point.x, some)[1].abs()
+    if not is_scaled:  # a constraint that leaves little room presses harder than the objective
+        pairs = zip(point.problem.terms, y, strict=False)
+        pulls = [point.linearized[term.source][1].adjoint(own).abs() for term, own in pairs]
+        slope = slope.maximum(torch.stack(pulls).amax(0))
     cost = _or_one(root_mean_square(units * slope.nan_to_num(0.0, 0.0, 0.0)))
     weights = [cost / squares for squares in _squared_ranges(point, units)]
+    if not is_scaled:  # a few stiff directions cost quasi-Newton steps little
+        few = min(_FEW_ROWS, point.x.shape[-1] / 10)
+        weights = [w * max(1.0, few / v.shape[-1]) for w, v in zip(weights, y, strict=False)]
     return (*weights, _sharpness(objective, point, units))
 
 

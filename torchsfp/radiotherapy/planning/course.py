@@ -70,12 +70,21 @@ class Course:
     def _improve(self, stages: Stages, held: list[DoseBound]) -> None:
         if self.weighted is not None:
             self.weighted.lower(stages, held)
+        sparing = None if self.sparing is None else self.sparing()
+        if sparing is not None:
+            self.before_sparing, self.notes = stages.x, self.notes + sparing.notes
+            # Most weights make no difference to an objective, and so stay as sparing leaves them.
+            if self.wishes:
+                sparing.lower(stages, held)
         for wish in self.wishes:
             pursue = pursue_wish if wish.limit == float("inf") else pursue_volume
+            stages.ran_out = False
             held += [kept] if (kept := pursue(stages, held, wish)) else []
-        if self.sparing is not None:
-            self.before_sparing, sparing = stages.x, self.sparing()
-            self.notes += sparing.notes
+            if stages.ran_out:
+                self.notes.append(
+                    f"'{wish.text}' was still improving slowly when planning went on."
+                )
+        if sparing is not None:
             held.append(sparing.lower(stages, held))
         if self.roughness is not None and held:
             self.smoothing["before"] = float(self.roughness(stages.x))

@@ -1,6 +1,7 @@
 """Goals as bounds on maps of the beamlet weights."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -17,6 +18,7 @@ Metric = ResolvedGoal | ResolvedObjective
 
 # How far inside its limit, relatively, a dose must be for rounding not to change the verdict.
 _CLEARANCE = 1e-9
+_NEAR = 0.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,23 @@ class DoseBound:
         """In Gy, and zero only if the goal clearly holds."""
         beyond = (self.deciding_dose(image) - self.limit) * self.sign
         return (beyond + _CLEARANCE * self.limit).relu()
+
+    def on_fewer_voxels(
+        self, x: Tensor, fixes_exempt: bool, near: Sequence[Tensor] = ()
+    ) -> "DoseBound":
+        """Without those exempt under `x`, if they are to stay so. And since a limit on the whole
+        body binds in few places, only with those that come close to it under any of `near`."""
+        is_thinned = bool(near) and self.upper and len(self.voxels) >= 4 * len(x)
+        if not self.by_voxel or not (is_thinned or (fixes_exempt and self.allowed)):
+            return self
+        doses, allowed = self.map(x), 0 if fixes_exempt else self.allowed
+        kept = torch.ones_like(doses, dtype=torch.bool)
+        if is_thinned:
+            hottest = torch.stack([doses if other is x else self.map(other) for other in near])
+            kept = hottest.amax(0) >= _NEAR * self.limit
+        kept[(self.sign * doses).topk(self.allowed - allowed).indices] = False
+        voxels = self.voxels[kept.numpy(force=True)]
+        return replace(self, voxels=voxels, allowed=min(allowed, len(voxels)))
 
     def own_margin(self, margin: float) -> float:
         """`margin`, but no large share of a small limit."""
@@ -113,8 +132,12 @@ class DoseBounds:
         if is_ranked:
             function, weight = self.doses(metric.voxels), 1.0
         else:
-            function, weight = self._average(reached if follows_coldest else metric.voxels, metric.exponent)
-        return DoseBound(metric.text, function, is_ranked, upper, limit, allowed, weight, voxels=reached)
+            function, weight = self._average(
+                reached if follows_coldest else metric.voxels, metric.exponent
+            )
+        return DoseBound(
+            metric.text, function, is_ranked, upper, limit, allowed, weight, voxels=reached
+        )
 
     def doses(self, voxels: np.ndarray) -> Linear:
         """The map to the doses of those voxels that any beamlet reaches."""

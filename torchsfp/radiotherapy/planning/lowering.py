@@ -1,25 +1,25 @@
 """Lowering an objective by `minimize`, while bounds hold."""
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchsfp.drivers.minimize import minimize
 from torchsfp.drivers.multipliers.rounds import Accuracy
 from torchsfp.problem.statement import Constraint, Problem
 from torchsfp.radiotherapy.planning.dose_bounds import DoseBound
-from torchsfp.radiotherapy.planning.stacking import Preference, stacked
+from torchsfp.radiotherapy.planning.stacking import Preference, Stack
 from torchsfp.radiotherapy.planning.stages import Stages
 from torchsfp.solvers.lbfgs import LBFGS
 from torchsfp.solvers.working_set import WorkingSet
-import os
-P = lambda n, d: float(os.environ.get(n, d))
 
-_SOLVER = WorkingSet(LBFGS(int(P("MEM", 10))), steps=int(P("WS", 20)))
-_MOST_ROUNDS, _ATTEMPTS = 300, 3
-_NEAR = 0.8
+_SOLVER = WorkingSet(LBFGS(), steps=15)
+_ATTEMPTS = 3
+# At first an earlier objective outweighs the new one by so much.
+_PRECEDENCE = 15.0
 
 
 class Aim(NamedTuple):
@@ -31,39 +31,60 @@ class Aim(NamedTuple):
     preferences: Sequence[Preference] = ()
     keeps_cool: bool = False
     """Whether the objective itself keeps tissue that is now well below its limits from them."""
+    size: float = 1.0
+    """About how hard the objective presses, where a mean dose presses with 1."""
 
 
 def lowest(stages: Stages, held: Sequence[DoseBound], aim: Aim, start: Tensor) -> Tensor | None:
     """Weights under which `held` holds, or None. The caller must `stop_if_cut_short`."""
-    margin = min([aim.margin, *(bound.room / 2 for bound in held)])
-    stated = [_near_rows_of(bound, start) for bound in held] if aim.keeps_cool else held
+    margin = min([aim.margin, *(bound.room / 3 for bound in held)])
+    # A limit that was set from this plan may be out of reach once other voxels are exempt.
+    is_tight = any(bound.room < math.inf for bound in held)
+    near = [start] if aim.keeps_cool else []
+    stated = [bound.on_fewer_voxels(start, is_tight, near) for bound in held]
     for _ in range(_ATTEMPTS):
-        constraints = stacked(stages.influence, stated, margin, aim.preferences)
+        stack = Stack(stages.influence, stated, margin, aim.preferences)
         result = minimize(
             aim.objective,
-            Problem(constraints or Constraint(stages.domain), stages.domain),
+            Problem(stack.constraints or Constraint(stages.domain), stages.domain),
             start,
             _SOLVER,
             accuracy=aim.accuracy,
+            first_multipliers=_first_multipliers(stages, stack, start, aim.size)
+            if is_tight
+            else None,
             # Being within a bound's margin means meeting its goal.
             tol=0.99 * min([margin, *(bound.own_margin(margin) for bound in held)]),
-            max_iter=_MOST_ROUNDS,
             **stages.options(),
         )
-        if not any(stages.shortfalls(held, result.x)) and result.status == "feasible":
+        stages.ran_out |= result.iterations > aim.accuracy.rounds
+        if result.status == "feasible" and not any(stages.shortfalls(held, result.x)):
+            pressed = stack.rows(result.multipliers)
+            stages.pressures = {
+                b.text: float(y.abs().sum()) for b, y in pressed if b.room < math.inf
+            }
             return result.x
-        if stages.cut_short is not None:
+        if stages.cut_short is not None or is_tight:
             break
         if result.status == "feasible":
-            stated, start = held, result.x
+            stated, start = [bound.on_fewer_voxels(start, is_tight) for bound in held], result.x
         else:  # tight goals leave no room for a wide margin
             margin /= 8
     return None
 
 
-def _near_rows_of(bound: DoseBound, x: Tensor) -> DoseBound:
-    """A limit on the whole body is most of the matrix, and binds in few places."""
-    if not (bound.by_voxel and bound.upper) or len(bound.voxels) < 4 * len(x):
-        return bound
-    voxels = bound.voxels[(bound.map(x) >= _NEAR * bound.limit).numpy(force=True)]
-    return replace(bound, voxels=voxels, allowed=min(bound.allowed, len(voxels)))
+def _first_multipliers(stages: Stages, stack: Stack, x: Tensor, size: float) -> list[Tensor]:
+    """The tight bounds press in the proportions of the last solve, whose objective had 1.
+
+    So the plan stays near that optimum. From zero it would drift away, and be slow to return.
+    """
+    maps = dict.fromkeys(constraint.map for constraint in stack.constraints)
+    by_map = {function: function(x) for function in maps}
+    images = [by_map[constraint.map] for constraint in stack.constraints]
+    multipliers = list(map(torch.zeros_like, images))
+    factor = size * max(1.0, _PRECEDENCE / max([1.0, *stages.pressures.values()]))
+    for (bound, y), (_, doses) in zip(stack.rows(multipliers), stack.rows(images), strict=True):
+        if bound.room < math.inf and len(doses):
+            binds = bound.sign * doses >= (bound.sign * doses).max() - bound.room
+            y += binds * (bound.sign * factor * stages.pressures.get(bound.text, 1.0) / binds.sum())
+    return multipliers

@@ -20,7 +20,13 @@ from torchsfp.linalg.sharded import is_first_rank
 from torchsfp.radiotherapy.case.case import Case
 from torchsfp.radiotherapy.case.influence import Influence, as_device
 from torchsfp.radiotherapy.goals.penalties import ResolvedPenalty
-from torchsfp.radiotherapy.outcome.judging import Goals, Resolution, checked_weights, resolve_all, resolve_stored
+from torchsfp.radiotherapy.outcome.judging import (
+    Goals,
+    Resolution,
+    checked_weights,
+    resolve_all,
+    resolve_stored,
+)
 from torchsfp.radiotherapy.outcome.outcome import Outcome, PlanStatus
 from torchsfp.radiotherapy.outcome.targets import find_targets
 from torchsfp.radiotherapy.planning.course import Course
@@ -93,7 +99,9 @@ class Planner:
 
     def __init__(self, case: Case, goals: Goals, options: Options) -> None:
         self.began, limit = time.perf_counter(), options.time_limit
-        self.seconds = math.inf if limit is None else number(limit, "the time limit", 0, closed=True)
+        self.seconds = (
+            math.inf if limit is None else number(limit, "the time limit", 0, closed=True)
+        )
         self.case, self.options = case, options
         self.resolved, self.penalties = _resolved(case, goals, options.skip_missing)
         criteria = self.resolved.criteria
@@ -202,7 +210,9 @@ class Planner:
         weights = x.numpy(force=True) + 0.0  # which turns −0 into 0
         doses, costs = self.influence.doses(weights), (*self.resolved.costs, *self.penalties)
         criteria, checks = self.resolved.criteria, self.resolved.checks
-        return Outcome(self.case, weights, self.influence.voxels, doses, criteria, costs, checks=checks)
+        return Outcome(
+            self.case, weights, self.influence.voxels, doses, criteria, costs, checks=checks
+        )
 
     def _outcome(self, stages: Stages, ending: PlanStatus) -> Outcome:
         course, outcome = self.course, self._judged(stages.x)

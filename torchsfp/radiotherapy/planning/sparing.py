@@ -1,6 +1,7 @@
 """What sparing lowers. Every term is in Gy, and every dose in it is a share of the goals' own."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,23 +16,22 @@ from torchsfp.radiotherapy.case.fluence import fluence_layout
 from torchsfp.radiotherapy.case.influence import Influence
 from torchsfp.radiotherapy.case.margins import distances_to
 from torchsfp.radiotherapy.goals.goal import ResolvedGoal
-from torchsfp.radiotherapy.goals.objective import ResolvedObjective
 from torchsfp.radiotherapy.outcome.targets import Target, find_targets, union, without
 from torchsfp.radiotherapy.planning.dose_bounds import DoseBound
+from torchsfp.radiotherapy.planning.factoring import exactly_lowest, is_small
 from torchsfp.radiotherapy.planning.lowering import Aim, lowest
 from torchsfp.radiotherapy.planning.stacking import Preference
 from torchsfp.radiotherapy.planning.stages import Stages
-import os
-P = lambda n, d: float(os.environ.get(n, d))
 
-_ORGAN_SHARE = P("ORG", 0.5)
+_ORGAN_SHARE = 0.5
 # Beside a target the dose may be its own. It should fall towards this share of it, by e in 15 mm.
-_FAR_SHARE, _FALL_OFF_MM = P("FAR", 0.53), 15.0
-_FALL_OFF_COST, _UNEVENNESS_COST, _ROUGHNESS_COST = P("FC", 130.0), P("UC", 30.0), P("RC", 0.3)
+_FAR_SHARE, _FALL_OFF_MM = 0.53, 15.0
+_FALL_OFF_COST, _UNEVENNESS_COST, _ROUGHNESS_COST = 110.0, 10.0, 0.24
 _HOTTEST, _COLDEST = 1.12, 0.95
-_EXEMPT_SHARE, _EXEMPT_SLACK, _EXEMPT_COST = 0.1, P("ES", 0.04), P("EC", 2.0)
-_SAMPLE = int(P("SAMPLE", 5000))
-_ACCURACY, _MARGIN = Accuracy(0.0, P('ACC', 0.015)), P('SM', 0.002)
+_EXEMPT_SHARE, _EXEMPT_SLACK, _EXEMPT_COST = 0.1, 0.04, 2.0
+_SAMPLE = 5000
+_ROUNDS_IF_TIGHT, _PRESSURE = 12, 30.0
+_ACCURACY, _MARGIN = Accuracy(0.0, 0.02, 40), 0.002
 
 
 @dataclass(frozen=True)
@@ -51,14 +51,23 @@ class Sparing:
             roughness = 0 if self.jumps is None else self.jumps(x).square().mean()
             return self.means @ x + _ROUGHNESS_COST * stages.scale * roughness
 
-        aim = Aim(cost, _ACCURACY, _MARGIN * stages.scale, self.preferences, self.has_fall_off)
-        found = lowest(stages, held, aim, stages.x)
+        is_tight = any(bound.room < math.inf for bound in held)
+        accuracy = _ACCURACY._replace(rounds=_ROUNDS_IF_TIGHT) if is_tight else _ACCURACY
+        cools = self.has_fall_off and not is_tight
+        aim = Aim(cost, accuracy, _MARGIN * stages.scale, self.preferences, cools, _PRESSURE)
+        found = None
+        if is_tight and is_small(stages, held, sum(len(p.voxels) for p in self.preferences)):
+            found = exactly_lowest(stages, held, cost, stages.x, self.preferences)
+            stages.stop_if_cut_short()
+        found = lowest(stages, held, aim, stages.x) if found is None else found
         stages.x = stages.x if found is None else found
         stages.stop_if_cut_short()
         room = 0.02 * max(float(self.means @ stages.x), 0.1 * stages.scale)
         limit, no_voxels = float(self.means @ stages.x) + room, np.zeros(0, int)
         means, weight = Linear(self.means.unsqueeze(0)), len(stages.influence.voxels)
-        return DoseBound("sparing", means, False, True, limit, 0, weight, voxels=no_voxels, room=room)
+        return DoseBound(
+            "sparing", means, False, True, limit, 0, weight, voxels=no_voxels, room=room
+        )
 
 
 def sparing(
@@ -69,12 +78,21 @@ def sparing(
     scale, inside = targets[0].reference, union(target.voxels for target in targets)
     healthy = without(influence.voxels, inside)
     tissue = without(union(case.structures.values()), inside)
-    notes, preferences = [], _for_targets(influence, targets, goals) + _for_exempt(influence, goals, scale)
+    notes, preferences = (
+        [],
+        _for_targets(influence, targets, goals) + _for_exempt(influence, goals, scale),
+    )
     if not (has_grid := case.grid_shape is not None and case.voxel_size_mm is not None):
-        notes.append("The case has no grid, so sparing could not shape the dose around the targets.")
+        notes.append(
+            "The case has no grid, so sparing could not shape the dose around the targets."
+        )
     elif len(healthy):
         preferences.insert(0, _fall_off(case, healthy, targets))
-    organs = {g.voxels.tobytes(): g.voxels for g in goals if g.upper and 2 * len(g.voxels) < len(tissue) and len(without(g.voxels, inside))}
+    organs = {
+        g.voxels.tobytes(): g.voxels
+        for g in goals
+        if g.upper and 2 * len(g.voxels) < len(tissue) and len(without(g.voxels, inside))
+    }
     shares = np.zeros(len(influence.voxels) + 1)
     shares[influence.locate(healthy)] = 1 / max(1, len(union([healthy, tissue])))
     for voxels in organs.values():
@@ -82,7 +100,9 @@ def sparing(
     means = influence.matrix.adjoint(torch.from_numpy(shares).to(influence.device))
     jumps = _jumps(case, uniform)
     if jumps is None:
-        notes.append("The beamlets lie on no known lattice, so sparing could not smooth the fluence.")
+        notes.append(
+            "The beamlets lie on no known lattice, so sparing could not smooth the fluence."
+        )
     return Sparing(means, jumps, preferences, has_grid, notes)
 
 
@@ -96,13 +116,17 @@ def _fall_off(case: Case, healthy: np.ndarray, targets: list[Target]) -> Prefere
     voxels = _sample(healthy, _SAMPLE)
     limits = np.full(len(voxels), _FAR_SHARE * targets[0].reference)
     for target in targets:
-        mm = distances_to(target.voxels, voxels, case.grid_shape, case.voxel_size_mm, 5 * _FALL_OFF_MM)
+        mm = distances_to(
+            target.voxels, voxels, case.grid_shape, case.voxel_size_mm, 5 * _FALL_OFF_MM
+        )
         far = _FAR_SHARE * targets[0].reference
         limits = np.maximum(limits, far + (target.reference - far) * np.exp(-mm / _FALL_OFF_MM))
     return Preference(voxels, True, limits, _FALL_OFF_COST / targets[0].reference / len(voxels))
 
 
-def _for_targets(influence: Influence, targets: list[Target], goals: Sequence[ResolvedGoal]) -> list[Preference]:
+def _for_targets(
+    influence: Influence, targets: list[Target], goals: Sequence[ResolvedGoal]
+) -> list[Preference]:
     preferences, hotter = [], np.zeros(0, int)
     for target in targets:
         own = [goal for goal in goals if np.array_equal(goal.voxels, target.voxels)]
@@ -123,7 +147,9 @@ def _has_few_exempt(goal: ResolvedGoal) -> bool:
     return goal.kind == "rank" and goal.allowed <= _EXEMPT_SHARE * len(goal.voxels)
 
 
-def _for_exempt(influence: Influence, goals: Sequence[ResolvedGoal], scale: float) -> list[Preference]:
+def _for_exempt(
+    influence: Influence, goals: Sequence[ResolvedGoal], scale: float
+) -> list[Preference]:
     """Under a limit above the targets' doses, the other preferences already hold all tissue down."""
     inside = union(target.voxels for target in find_targets(goals))
 
@@ -155,4 +181,6 @@ def _jumps(case: Case, uniform: Tensor) -> Linear | None:
     if not pairs.size or not uniform.any():
         return None
     cells = scipy.sparse.csr_array((np.ones(len(cell_of)), (cell_of, np.arange(len(cell_of)))))
-    return Linear((cells[pairs[0]] - cells[pairs[1]]) * (len(used) / float(uniform.sum()))).to(uniform.device)
+    return Linear((cells[pairs[0]] - cells[pairs[1]]) * (len(used) / float(uniform.sum()))).to(
+        uniform.device
+    )

@@ -3,7 +3,7 @@
 import copy
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -66,20 +66,34 @@ class Quotas(RowwiseSet):
         return f"quotas={self.quotas}"
 
 
-def stacked(
-    influence: Influence, bounds: Sequence[DoseBound], margin: float, preferences: Sequence[Preference]
-) -> list[Constraint]:
+class Stack:
     """All voxels are rows of one map, and all means of another."""
-    of_voxels = [bound for bound in bounds if bound.by_voxel]
-    means = [bound for bound in bounds if not bound.by_voxel and isinstance(bound.map, Linear)]
-    constraints = [by_voxel(b, margin) for b in bounds if not (b.by_voxel or b in means)]
-    if means:
-        rows = torch.cat([bound.map.matrix.dense() for bound in means])  # type: ignore[union-attr, operator]
-        limits = _limits(means, [1] * len(means), margin)
-        constraints.append(Constraint(Box(*limits).to(influence.device), rows))
-    if of_voxels or preferences:
-        constraints += _on_voxels(influence, of_voxels, margin, preferences)
-    return constraints
+
+    def __init__(
+        self,
+        influence: Influence,
+        bounds: Sequence[DoseBound],
+        margin: float,
+        preferences: Sequence[Preference],
+    ) -> None:
+        of_voxels = [bound for bound in bounds if bound.by_voxel]
+        means = [b for b in bounds if not b.by_voxel and isinstance(b.map, Linear)]
+        self.groups = [[bound] for bound in bounds if not (bound.by_voxel or bound in means)]
+        self.constraints = [by_voxel(bound, margin) for (bound,) in self.groups]
+        if means:
+            rows = torch.cat([bound.map.matrix.dense() for bound in means])  # type: ignore[union-attr, operator]
+            box = Box(*_limits(means, [1] * len(means), margin)).to(influence.device)
+            self.groups.append(means)
+            self.constraints.append(Constraint(box, rows))
+        if of_voxels or preferences:
+            self.groups.append(of_voxels)
+            self.constraints += _on_voxels(influence, of_voxels, margin, preferences)
+
+    def rows(self, vectors: Sequence[Tensor]) -> Iterator[tuple[DoseBound, Tensor]]:
+        """From a vector for each constraint, a view of each bound's own entries."""
+        for group, vector in zip(self.groups, vectors, strict=False):
+            counts = [len(bound.voxels) if bound.by_voxel else 1 for bound in group]
+            yield from zip(group, vector[: sum(counts)].split(counts), strict=True)
 
 
 def _limits(bounds: Sequence[DoseBound], counts: Sequence[int], margin: float) -> list[np.ndarray]:
@@ -91,7 +105,10 @@ def _limits(bounds: Sequence[DoseBound], counts: Sequence[int], margin: float) -
 
 
 def _on_voxels(
-    influence: Influence, bounds: Sequence[DoseBound], margin: float, preferences: Sequence[Preference]
+    influence: Influence,
+    bounds: Sequence[DoseBound],
+    margin: float,
+    preferences: Sequence[Preference],
 ) -> list[Constraint]:
     counts = [len(bound.voxels) for bound in bounds]
     ranges = itertools.pairwise(np.cumsum([0, *counts]).tolist())
@@ -101,10 +118,12 @@ def _on_voxels(
     spare = len(voxels) - sum(counts)
     lower, upper = (
         torch.from_numpy(np.append(limits, np.full(spare, absent)))
-        for limits, absent in zip(_limits(bounds, counts, margin), (-math.inf, math.inf), strict=True)
+        for limits, absent in zip(
+            _limits(bounds, counts, margin), (-math.inf, math.inf), strict=True
+        )
     )
     doses = Linear(influence.rows(voxels))
-    sets: list[RowwiseSet] = [Quotas(lower, upper, quotas)]
+    sets: list[RowwiseSet] = [Quotas(lower, upper, quotas) if quotas else Box(lower, upper)]
     if preferences:
         limits, weights = np.tile([[-math.inf], [math.inf]], len(voxels)), np.ones(len(voxels))
         for wish, rows in zip(preferences, places, strict=True):

@@ -90,6 +90,10 @@ class Stages:
     journal: Journal
     progress: bool | None
     log: TensorBoard | None = field(default=None)
+    pressures: dict[str, float] = field(default_factory=dict)
+    """By their text, the multipliers of the bounds that keep earlier gains."""
+    ran_out: bool = False
+    """Whether an objective was still falling when its rounds were spent."""
 
     def run(
         self,

@@ -15,7 +15,7 @@ from torchsfp.radiotherapy.planning.lowering import Aim, lowest
 from torchsfp.radiotherapy.planning.stages import Stages
 
 _ASKING_FOR_DOSE = ("SquaredDeviation", "SquaredUnderdosing", "MinDVH")
-_ACCURACY, _MARGIN = Accuracy(0.0, 1e-3), 3e-4
+_ACCURACY, _MARGIN = Accuracy(0.0, 1e-3, 200), 3e-4
 
 
 class WeightedSum:

@@ -1,23 +1,27 @@
 """Making one dose metric as good as the bounds allow, and then keeping it so."""
 
 import functools
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchsfp.drivers.multipliers.rounds import Accuracy
 from torchsfp.maps.linear import Linear
 from torchsfp.radiotherapy.planning.dose_bounds import DoseBound
-from torchsfp.radiotherapy.planning.lowering import Aim, lowest, P
+from torchsfp.radiotherapy.planning.factoring import exactly_lowest, is_small
+from torchsfp.radiotherapy.planning.lowering import Aim, lowest
 from torchsfp.radiotherapy.planning.stages import Stages
 
 # A metric should end within 1% of its best, or this share of the dose scale: 0.1 Gy in 70.
 _SHARE_OF_VALUE, _SHARE_OF_SCALE = 0.01, 0.0014
 # How that allowance is spent: on stopping early, on the margin, and on room for what comes later.
-_FOR_STOPPING, _FOR_MARGIN, _FOR_ROOM = P("STOP", 0.2), P("MARG", 0.07), 0.35
+_FOR_STOPPING, _FOR_MARGIN, _FOR_ROOM = 0.4, 0.25, 0.6
 _FEWEST_WATCHED, _MOST_PASSES = 500, 6
+_FEWEST_ROUNDS, _MOST_ROUNDS, _WORK = 24, 200, 3 * 10**9
+_PATIENT_ROUNDS = 40  # a slow start must not pass for the end
 _VOLUME_WIDTHS = (0.05, 0.015, 0.005)
 
 
@@ -26,7 +30,7 @@ def pursue_wish(stages: Stages, held: Sequence[DoseBound], wish: DoseBound) -> D
     if wish.by_voxel:
         _improve_ranked(stages, held, wish)
     else:
-        _improve(stages, held, wish, lambda x: wish.sign * wish.map(x).sum())
+        _improve(stages, held, wish, wish.map, stages.x)
     return kept_as_it_is(stages, wish)
 
 
@@ -48,7 +52,12 @@ def pursue_volume(stages: Stages, held: Sequence[DoseBound], wish: DoseBound) ->
     x, margin = stages.x, _FOR_MARGIN * _allowance(stages, 0)
     for share in _VOLUME_WIDTHS:
         objective = functools.partial(smooth_count, width=share * stages.scale)
-        found = lowest(stages, held, Aim(objective, Accuracy(1e-3, 2e-3), 3 * margin), x)
+        found = lowest(
+            stages,
+            held,
+            Aim(objective, Accuracy(1e-3, 2e-3, _rounds(stages, held) // 2), 3 * margin),
+            x,
+        )
         x = x if found is None else found
         stages.x = min(x, stages.x, key=count)
         stages.stop_if_cut_short()
@@ -60,25 +69,47 @@ def _allowance(stages: Stages, dose: float) -> float:
     return max(_SHARE_OF_VALUE * dose, _SHARE_OF_SCALE * stages.scale)
 
 
+def _rounds(stages: Stages, held: Sequence[DoseBound]) -> int:
+    """Large cases get fewer, and so do objectives that an earlier one leaves little room."""
+    rounds = max(
+        _FEWEST_ROUNDS, min(_MOST_ROUNDS, _WORK // math.prod(stages.influence.matrix.shape))
+    )
+    return rounds if any(bound.room < math.inf for bound in held) else 2 * rounds
+
+
 def _cost(wish: DoseBound, x: Tensor) -> float:
     return wish.sign * float(wish.deciding_dose(wish.map(x)))
 
 
 def _improve(
-    stages: Stages,
-    held: Sequence[DoseBound],
-    wish: DoseBound,
-    objective: Callable[[Tensor], Tensor],
-    start: Tensor | None = None,
+    stages: Stages, held: Sequence[DoseBound], wish: DoseBound, doses: nn.Module, start: Tensor
 ) -> Tensor | None:
-    least = _allowance(stages, 0)
-    accuracy = Accuracy(_FOR_STOPPING * least, _FOR_STOPPING * _SHARE_OF_VALUE)
-    aim = Aim(objective, accuracy, _FOR_MARGIN * least)
-    found = lowest(stages, held, aim, stages.x if start is None else start)
-    if found is not None and _cost(wish, found) < _cost(wish, stages.x):
-        stages.x = found
-    stages.stop_if_cut_short()
-    return found
+    """Improve the worst of `doses`. First-order rounds choose the exempt voxels, if those are
+    still open, and a linear program settles the rest, if it is small."""
+
+    def kept(found: Tensor | None) -> Tensor | None:
+        if found is not None and _cost(wish, found) < _cost(wish, stages.x):
+            stages.x = found
+        stages.stop_if_cut_short()
+        return found
+
+    def by_rounds() -> Tensor | None:
+        least, rounds = _allowance(stages, 0), _rounds(stages, held)
+        shares = _FOR_STOPPING * least, _FOR_STOPPING * _SHARE_OF_VALUE
+        accuracy = Accuracy(*shares, rounds, fewest_rounds=min(rounds // 2, _PATIENT_ROUNDS))
+        aim = Aim(functools.partial(_worst, doses, wish.sign), accuracy, _FOR_MARGIN * least)
+        return kept(lowest(stages, held, aim, start))
+
+    if not isinstance(doses, Linear) or not is_small(stages, held, doses.shape[0]):
+        return by_rounds()
+    is_open = any(b.allowed for b in held) and all(b.room == math.inf for b in held)
+    rough = by_rounds() if is_open else None
+    rows = Linear(wish.sign * doses.matrix.host_rows()[0]).to(start.device)
+    exact = kept(exactly_lowest(stages, held, rows, start if rough is None else rough))
+    if exact is not None:
+        stages.ran_out, stages.pressures = False, {}
+        return exact
+    return rough if is_open else by_rounds()
 
 
 def _improve_ranked(stages: Stages, held: Sequence[DoseBound], wish: DoseBound) -> None:
@@ -86,13 +117,13 @@ def _improve_ranked(stages: Stages, held: Sequence[DoseBound], wish: DoseBound) 
     assert isinstance(wish.map, Linear)
     x, count = stages.x, len(wish.voxels)
     watched = torch.zeros(count, dtype=torch.bool, device=x.device)
-    watched[:: max(1, count // _FEWEST_WATCHED)] = True
+    watched[:: 1 if is_small(stages, held, count) else max(1, count // _FEWEST_WATCHED)] = True
     for _ in range(_MOST_PASSES):
         order = (wish.sign * wish.map(x)).argsort(descending=True)
         watched[order[: wish.allowed + _FEWEST_WATCHED]] = True
         rows = watched.index_fill(0, order[: wish.allowed], False).nonzero()[:, 0]
         doses, before = Linear(wish.map.matrix.rows(rows)), _cost(wish, stages.x)
-        found = _improve(stages, held, wish, functools.partial(_worst, doses, wish.sign), x)
+        found = _improve(stages, held, wish, doses, x)
         if found is None:
             return
         x, reached = found, _cost(wish, found)
@@ -102,5 +133,6 @@ def _improve_ranked(stages: Stages, held: Sequence[DoseBound], wish: DoseBound) 
             return
 
 
-def _worst(doses: Linear, sign: int, x: Tensor) -> Tensor:
-    return (sign * doses(x)).amax()
+def _worst(doses: nn.Module, sign: int, x: Tensor) -> Tensor:
+    image = sign * doses(x)
+    return image.amax() if len(image) > 1 else image.sum()
