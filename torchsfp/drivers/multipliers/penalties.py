@@ -11,7 +11,7 @@ from torchsfp.sets.boxes import Box
 
 
 class Penalized(RowwiseSet):
-    """The whole space. `minimize` adds `Σ weights · (y − its clamp into box)² / 2` to its objective."""
+    """The whole space. `minimize` adds `Σ weights · (y − P_box(y))² / 2` to its objective."""
 
     weights: Tensor
 

@@ -59,7 +59,7 @@ class Course:
         self.conflicts = find_conflicts(stages)
 
     def _nearest_to_goals(self, stages: Stages) -> list[DoseBound]:
-        """The bounds to hold from now on. Each missed goal first gets as near as the others let it."""
+        """The bounds to hold from now on. Each missed goal first gets as near as it can."""
         held = {goal: _held(stages, goal) for goal in stages.goals}
         missed = [goal for goal in stages.goals if held[goal] is not goal]
         for goal in () if self.shares_misses else sorted(missed, key=lambda goal: goal.priority):

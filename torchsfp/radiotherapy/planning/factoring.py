@@ -31,7 +31,7 @@ def exactly_lowest(
     start: Tensor,
     preferences: Sequence[Preference] = (),
 ) -> Tensor | None:
-    """As `lowest`, but exempt voxels stay exempt. Each pass adds the rows that the last one neared."""
+    """As `lowest`, but exempt voxels stay so. Each pass adds the rows that the last one neared."""
     margin, tried = _MARGIN * stages.scale, [start]
     for _ in range(_MOST_PASSES):
         stated = [bound.on_fewer_voxels(start, True, tried) for bound in held]

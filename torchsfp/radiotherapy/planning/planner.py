@@ -208,7 +208,7 @@ class Planner:
 
     def _judged(self, x: Tensor) -> Outcome:
         weights = x.numpy(force=True) + 0.0  # which turns −0 into 0
-        doses, costs = self.influence.doses(weights), (*self.resolved.costs, *self.penalties)
+        doses, costs = self.influence.doses(weights), self.penalties or self.resolved.costs
         criteria, checks = self.resolved.criteria, self.resolved.checks
         return Outcome(
             self.case, weights, self.influence.voxels, doses, criteria, costs, checks=checks

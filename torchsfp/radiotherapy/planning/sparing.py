@@ -150,7 +150,7 @@ def _has_few_exempt(goal: ResolvedGoal) -> bool:
 def _for_exempt(
     influence: Influence, goals: Sequence[ResolvedGoal], scale: float
 ) -> list[Preference]:
-    """Under a limit above the targets' doses, the other preferences already hold all tissue down."""
+    """The fall-off already keeps healthy tissue below a limit above the targets' doses."""
     inside = union(target.voxels for target in find_targets(goals))
 
     def at_risk(goal: ResolvedGoal) -> np.ndarray:

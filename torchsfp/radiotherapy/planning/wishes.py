@@ -113,7 +113,7 @@ def _improve(
 
 
 def _improve_ranked(stages: Stages, held: Sequence[DoseBound], wish: DoseBound) -> None:
-    """Lower the worst of the voxels that may decide, with those beyond it exempt, and look again."""
+    """Improve the worst voxel that may decide, with those beyond it exempt, and look again."""
     assert isinstance(wish.map, Linear)
     x, count = stages.x, len(wish.voxels)
     watched = torch.zeros(count, dtype=torch.bool, device=x.device)
