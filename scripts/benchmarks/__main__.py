@@ -5,11 +5,15 @@ from experiment import main
 from benchmarks.feasibility import linear, nonlinear
 from benchmarks.kernels import products, sweep
 from benchmarks.overhead import batch, iteration
+from benchmarks.patients import conflict, patients, wish_list
 from benchmarks.planning import methods, planners, planning, smoothing
+from benchmarks.programs import maros_meszaros, textbook, tomography
 from benchmarks.scale import command, many_unknowns, tenfold
+from benchmarks.suites import bratu, netlib, nist
 from benchmarks.training import training
 
 SECTIONS = [
+    *(patients, wish_list, conflict, nist, netlib, bratu, maros_meszaros, textbook, tomography),
     *(planning, planners, methods, smoothing, products, sweep, linear, nonlinear),
     *(iteration, batch, command, tenfold, many_unknowns, training),
 ]

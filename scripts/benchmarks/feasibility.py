@@ -121,13 +121,15 @@ def _until_reached(run: Callable[[Callable[[Tensor], Tensor]], Any], function: A
     return False
 
 
-def _least_squares(size: int, function: Callable[[Tensor], Tensor]) -> None:
+def _least_squares(pattern: Any, size: int, function: Callable[[Tensor], Tensor]) -> None:
     def residual(x: np.ndarray) -> np.ndarray:
         return function(torch.from_numpy(x)).numpy()
 
     # LSMR is what its manual advises for large problems, and is the quicker choice here.
     limits = {"ftol": None, "gtol": None, "xtol": 1e-15, "max_nfev": 200}
-    scipy.optimize.least_squares(residual, np.zeros(size), tr_solver="lsmr", **limits)
+    scipy.optimize.least_squares(
+        residual, np.zeros(size), jac_sparsity=pattern, tr_solver="lsmr", **limits
+    )
 
 
 def _torch_lbfgs(size: int, function: Callable[[Tensor], Tensor]) -> None:
@@ -149,13 +151,16 @@ def nonlinear(experiment: Experiment) -> None:
     size, rows = 20 if experiment.quick else 2000, []
     for name, function in _equations(size).items():
         ours = functools.partial(_solve, functools.partial(sfp.Point, 0.0), function, size)
+        somewhere = torch.linspace(2, 3, size, dtype=torch.float64)
+        pattern = scipy.sparse.csr_array(torch.func.jacfwd(function)(somewhere).numpy())
+        pattern = pattern if pattern.nnz < 10 * size else None
         by_scipy, by_torch = (
             functools.partial(_until_reached, functools.partial(run, size), function)
-            for run in (_least_squares, _torch_lbfgs)
+            for run in (functools.partial(_least_squares, pattern), _torch_lbfgs)
         )
         works = [ours, functools.partial(ours, sfp.MM()), by_torch]
         default, mm, lbfgs = _seconds(works, 1 if experiment.quick else 15)
-        (fitting,) = _seconds([by_scipy])
+        (fitting,) = _seconds([by_scipy], 1 if pattern is None else 5)
         rows.append([name, default, mm, fitting, fitting / default, lbfgs, lbfgs / default])
     header = ["equations", "default", "MM", "least_squares", "ratio", "torch.optim.LBFGS", "ratio"]
     experiment.table(f"Nonlinear equations, {size} unknowns, no Jacobian: seconds", header, rows)

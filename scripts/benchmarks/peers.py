@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
+from benchmarks import head_and_neck, suite_peers
 from benchmarks.prescription import REST, TARGET, Limit, Phantom, limits
 
 
@@ -108,4 +109,5 @@ def suppy_linear(lower: np.ndarray, upper: np.ndarray, tol: float, **csr: Any) -
 if __name__ == "__main__":
     with np.load(sys.argv[2]) as file:
         inputs = {name: values if values.ndim else values.item() for name, values in file.items()}
-    np.savez(sys.argv[2], **globals()[sys.argv[1]](**inputs))
+    tasks = vars(head_and_neck) | vars(suite_peers) | globals()
+    np.savez(sys.argv[2], **tasks[sys.argv[1]](**inputs))

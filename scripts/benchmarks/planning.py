@@ -11,6 +11,7 @@ from benchmarks.prescription import Limit, Phantom, as_text, limits
 from torchsfp.radiotherapy import load_case, plan
 
 SECONDS = 90.0
+first_plan = functools.partial(plan, spare=False)
 TASKS = [
     ("full", limits(core=10)),
     ("full", limits(core=25)),
@@ -32,7 +33,7 @@ def planning(experiment: Experiment) -> None:
     for name, goals in TASKS[1:2] if experiment.quick else TASKS:
         path = case_file(experiment, name)
         case, raw = load_case(path), Phantom.read(path)
-        ours, outcome = timed(functools.partial(plan, case, as_text(goals)), 3)
+        ours, outcome = timed(functools.partial(first_plan, case, as_text(goals)), 3)
         theirs, weights = timed(functools.partial(scipy_plan, *raw, goals, SECONDS))
         phantom = Phantom(*raw)
         verdicts = [verdict(phantom, w, goals) for w in (outcome.weights, weights)]
@@ -46,7 +47,7 @@ def planners(experiment: Experiment) -> None:
     if experiment.quick:
         return
     path, goals = case_file(experiment), limits()
-    ours, outcome = timed(functools.partial(plan, load_case(path), as_text(goals)), 3)
+    ours, outcome = timed(functools.partial(first_plan, load_case(path), as_text(goals)), 3)
     plans = {
         "torchsfp": {"seconds": ours, "weights": outcome.weights},
         "pyRadPlan, IPOPT": peer("pyradplan", solver="ipopt"),
@@ -65,7 +66,7 @@ def smoothing(experiment: Experiment) -> None:
     path, seconds = case_file(experiment), 0.5 if experiment.quick else SECONDS
     case, phantom, rows = load_case(path), Phantom(*Phantom.read(path)), []
     for kind, core in (("fluence", 25), ("fluence", 10), ("dose", 25)):
-        outcome = plan(case, as_text(limits(core)), smooth=kind, time_limit=seconds)
+        outcome = first_plan(case, as_text(limits(core)), smooth=kind, time_limit=seconds)
         before, after = (outcome.smoothing.get(when, 0.0) for when in ("before", "after"))
         met = verdict(phantom, outcome.weights, limits(core))
         rows.append([kind, core, before, after, outcome.elapsed, met])
@@ -79,7 +80,7 @@ def methods(experiment: Experiment) -> None:
     for method in ("lbfgs", "mm", "string-averaging", "subgradient"):
         rows.append([method])
         for goals in (limits(core=25), limits(core=10)):
-            outcome = plan(case, as_text(goals), method=method, time_limit=seconds)
+            outcome = first_plan(case, as_text(goals), method=method, time_limit=seconds)
             rows[-1] += [outcome.elapsed, verdict(phantom, outcome.weights, goals)]
     header = ["method", "easier goals, s", "", "harder goals, s", ""]
     experiment.table(f"The planning methods on the full case, given {seconds:g} s", header, rows)

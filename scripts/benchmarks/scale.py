@@ -18,7 +18,14 @@ from torchsfp.radiotherapy import load_case, plan
 def _plan_command(case: Path, folder: Path, core: float) -> tuple[float, float, float]:
     """The command's seconds and peak gigabytes, and the seconds of its planning alone."""
     (folder / "goals.txt").write_text(as_text(limits(core)))
-    options = ["--goals", folder / "goals.txt", "--out", folder / "run", "--overwrite"]
+    options = [
+        "--goals",
+        folder / "goals.txt",
+        "--out",
+        folder / "run",
+        "--overwrite",
+        "--no-spare",
+    ]
     seconds, peak, _ = in_new_process("-m", "torchsfp", "plan", case, *options)
     return seconds, peak, json.loads((folder / "run/summary.json").read_text())["seconds"]
 
@@ -59,8 +66,13 @@ def _iterate_and_plan(path: str) -> None:
     upper = float(np.quantile(linear(torch.ones(size, dtype=torch.float64)), 0.97))
     problem = sfp.Problem(sfp.Constraint(sfp.Box(upper=upper), linear), sfp.NonNegative())
     result = sfp.solve(problem, np.ones(size), sfp.CQ(step=1e-9 / upper**2), max_iter=20)
-    seconds, outcome = timed(lambda: plan(case, as_text(limits(core=25))), 2)
-    print(float(result.history["time"].diff().median()), seconds, int(outcome.met))
+    seconds, outcome = timed(lambda: plan(case, as_text(limits(core=25)), spare=False), 2)
+    sparing, spared = timed(lambda: plan(case, as_text(limits(core=25))))
+    point = outcome.weights
+    default, _ = timed(lambda: sfp.solve(problem, np.ones(size), max_iter=10))
+    rounds, _ = timed(lambda: sfp.minimize(lambda x: -x.sum(), problem, 0 * point, max_iter=3))
+    each = float(result.history["time"].diff().median())
+    print(each, default, rounds, seconds, sparing, int(outcome.met and spared.met))
 
 
 def tenfold(experiment: Experiment) -> None:
@@ -70,9 +82,10 @@ def tenfold(experiment: Experiment) -> None:
             path = Path(folder, "case.npz")
             stored = _write_scenarios(case_file(experiment), count, path)
             _, peak, output = in_new_process("-m", __name__, "_iterate_and_plan", path)
-            each, planning, met = map(float, output.split())
-            rows.append([count, stored, 1e3 * each, planning, bool(met), peak, peak / stored])
-    header = ["copies", "matrix GB", "iteration ms", "easier goals s", "met", "peak GB", "ratio"]
+            each, *seconds, met = map(float, output.split())
+            rows.append([count, stored, 1e3 * each, *seconds, bool(met), peak, peak / stored])
+    works = ["solve, 10 iterations", "minimize, 3 iterations", "first plan", "with sparing"]
+    header = ["copies", "matrix GB", "iteration ms", *works, "met", "peak GB", "ratio"]
     experiment.table("Scenarios of the full case, stacked", header, rows)
 
 

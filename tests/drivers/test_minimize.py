@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchsfp as sfp
-from tests.drivers.textbook import PROGRAMS
 from tests.helpers import assert_close, randn, slab_problem, slabs, solve_cvxpy, tensor
+from tests.suites import textbook_programs
 
+PROGRAMS = textbook_programs.PROGRAMS
 MATRIX, LOWER, UPPER = slabs(6, 3, width=1.0)
 SLABS = slab_problem(MATRIX, LOWER, UPPER, sfp.NonNegative())
 FAR = 2 * randn(3, seed=9)

@@ -26,8 +26,8 @@ from torchsfp.radiotherapy.planning.stages import Stages
 _ORGAN_SHARE = 0.5
 # Beside a target the dose may be its own. It should fall towards this share of it, by e in 15 mm.
 _FAR_SHARE, _FALL_OFF_MM = 0.53, 15.0
-_FALL_OFF_COST, _UNEVENNESS_COST, _ROUGHNESS_COST = 110.0, 10.0, 0.24
-_HOTTEST, _COLDEST = 1.12, 0.95
+_FALL_OFF_COST, _UNEVENNESS_COST, _ROUGHNESS_COST = 110.0, 30.0, 0.24
+_HOTTEST = 1.12
 _EXEMPT_SHARE, _EXEMPT_SLACK, _EXEMPT_COST = 0.1, 0.04, 2.0
 _SAMPLE = 5000
 _ROUNDS_IF_TIGHT, _PRESSURE = 12, 30.0
@@ -127,20 +127,29 @@ def _fall_off(case: Case, healthy: np.ndarray, targets: list[Target]) -> Prefere
 def _for_targets(
     influence: Influence, targets: list[Target], goals: Sequence[ResolvedGoal]
 ) -> list[Preference]:
+    """A ceiling and a floor for each target, unless a goal gives it one."""
     preferences, hotter = [], np.zeros(0, int)
     for target in targets:
-        own = [goal for goal in goals if np.array_equal(goal.voxels, target.voxels)]
+        own = [g for g in goals if not g.upper and np.array_equal(g.voxels, target.voxels)]
         voxels = _sample(influence.reached(without(target.voxels, hotter)), _SAMPLE / 8)
         hotter = union([hotter, target.voxels])
         if not len(voxels):
             continue
-        weight = _UNEVENNESS_COST / targets[0].reference / len(voxels) / len(targets)
-        if not any(goal.upper and goal.kind == "rank" for goal in own):
-            highest = max(goal.dose for goal in own if not goal.upper)
-            preferences.append(Preference(voxels, True, _HOTTEST * highest, weight))
-        if not any(not goal.upper and _has_few_exempt(goal) for goal in own):
-            preferences.append(Preference(voxels, False, target.reference, 10 * weight))
+        has_floor = any(map(_has_few_exempt, own))
+        # Nothing else opposes a cold half, if a hot half can make up the mean.
+        cost = _UNEVENNESS_COST * (1 if has_floor else 10)
+        weight = cost / targets[0].reference / len(voxels) / len(targets)
+        ceiling = max(_HOTTEST * target.reference, 1.05 * max(goal.dose for goal in own))
+        if not any(_is_ceiling(goal, voxels, 1.1 * ceiling) for goal in goals):
+            preferences.append(Preference(voxels, True, ceiling, weight))
+        if not has_floor:
+            preferences.append(Preference(voxels, False, target.reference, weight))
     return preferences
+
+
+def _is_ceiling(goal: ResolvedGoal, voxels: np.ndarray, most: float) -> bool:
+    is_tight = goal.upper and goal.dose <= most and _has_few_exempt(goal)
+    return is_tight and not len(without(voxels, goal.voxels))
 
 
 def _has_few_exempt(goal: ResolvedGoal) -> bool:
