@@ -134,7 +134,7 @@ def scipy_sparing(patient: Patient) -> np.ndarray:
 
 
 def pyradplan_patient(case: str) -> dict:
-    """pyRadPlan's optimiser on the same matrix, with a squared or a mean objective for each goal."""
+    """pyRadPlan's optimiser on the same matrix, with a squared or mean objective for each goal."""
     import time
 
     import pyRadPlan

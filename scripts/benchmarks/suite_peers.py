@@ -19,9 +19,11 @@ def suppy_netlib(paths: list[str]) -> dict[str, Any]:
     seconds, solved = [], []
     for program in map(read_linear_program, map(Path, paths)):
         began, x = time.perf_counter(), 0 * program.linear
-        lengths = scipy.sparse.linalg.norm(program.matrix, axis=1).clip(1e-30)
-        rows = scipy.sparse.csr_array(program.matrix / lengths[:, None])
-        method = ExtrapolatedLandweberHyperslab(rows, *(b / lengths for b in program.limits), 1.9)
+        lengths = scipy.sparse.linalg.norm(program.matrix, axis=1)
+        used = np.flatnonzero(lengths)
+        rows = scipy.sparse.csr_array(program.matrix[used] / lengths[used, None])
+        limits = (bound[used] / lengths[used] for bound in program.limits)
+        method = ExtrapolatedLandweberHyperslab(rows, *limits, 1.9)
         while not program.violation(x) <= 1e-6 and time.perf_counter() - began < 2:
             for _ in range(10):
                 x = method.project(x).clip(*program.bounds)
