@@ -15,6 +15,7 @@ import torchsfp as sfp
 from tests.helpers import SOLVERS, assert_close, randn, slabs
 from tests.radiotherapy.phantom import GOALS, assert_meets_goals, phantom
 from torchsfp.radiotherapy import plan, save_case
+from torchsfp.solvers.models import choice
 
 SHARDABLE = ["mm", "mm-cg", "lbfgs", "cq", "surrogate", "accelerated", "working-set"]
 MATRIX, LOWER, UPPER = slabs(300, 8)
@@ -72,7 +73,10 @@ def run_ranks(task, folder):
         return [(rank.communicate(timeout=120)[1].decode(), rank.returncode) for rank in ranks]
 
 
-def test_two_ranks_give_what_one_process_gives(tmp_path):
+def test_two_ranks_give_what_one_process_gives(tmp_path, monkeypatch):
+    # A sharded matrix gets neither of these Newton models, and each has its own step lengths.
+    monkeypatch.setattr(choice, "_MOST_SPECTRAL_WORK", 0)
+    monkeypatch.setattr(choice, "_MOST_ENTRIES_TO_ORDER", 0)
     endings = run_ranks("solve", tmp_path)
     assert [status for _, status in endings] == [0, 0], endings
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in "01")

@@ -84,12 +84,13 @@ class Model:
         residuals = [curvature.root_solve(forces[k]) for k, (_, curvature) in pairs]
         return total([torch.zeros_like(point.x), *own]), residuals
 
-    def stacked_roots(self, point: Evaluation) -> Tensor:
-        """The dense rows `R J` of all parts, in float64."""
-        roots = [c.root_times(j.dense().to(point.x.dtype)).double() for j, c in self.parts]
-        if len(roots) == 1:
-            return roots[0]
-        if any(root.ndim == 3 for root in roots):
-            roots = [root.expand(len(point.x), *root.shape[-2:]) for root in roots]
-        no_rows = point.x.new_zeros(0, point.x.shape[-1], dtype=torch.float64)
-        return torch.cat(roots, -2) if roots else no_rows
+
+def stacked_roots(parts: list[tuple[Jacobian, Curvature]], point: Evaluation) -> Tensor:
+    """The dense rows `R J` of all parts, in float64."""
+    roots = [c.root_times(j.dense().to(point.x.dtype)).double() for j, c in parts]
+    if len(roots) == 1:
+        return roots[0]
+    if any(root.ndim == 3 for root in roots):
+        roots = [root.expand(len(point.x), *root.shape[-2:]) for root in roots]
+    no_rows = point.x.new_zeros(0, point.x.shape[-1], dtype=torch.float64)
+    return torch.cat(roots, -2) if roots else no_rows

@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
+from torchsfp.linalg.curvature import Curvature
 from torchsfp.linalg.matrix import Matrix
 from torchsfp.linalg.solves import cholesky_solve, damped_cholesky, jitter
 from torchsfp.linalg.vectors import ratio, times
 from torchsfp.maps.jacobians import Jacobian
 from torchsfp.problem.evaluation import Evaluation, total
-from torchsfp.solvers.models.base import Model
+from torchsfp.solvers.models.base import Model, stacked_roots
 
 
 class Factored(Model):
@@ -81,7 +82,23 @@ class Woodbury(Factored):
         self, point: Evaluation, *, binding: bool = False, bend: Jacobian | None = None
     ) -> None:
         super().__init__(point, binding=binding, bend=bend)
-        self.rows = self.stacked_roots(point)
+        # Rows that do not bind are zero. The items of a batch differ in which those are.
+        self.kept = [
+            curvature.values.nonzero()[:, 0]
+            if isinstance(jacobian, Matrix)
+            and curvature.is_diagonal
+            and curvature.values.shape == jacobian.shape[:1]
+            and point.x.ndim == 1
+            else None
+            for jacobian, curvature in self.parts
+        ]
+        parts = [
+            (jacobian, curvature)
+            if kept is None
+            else (jacobian.rows(kept), Curvature(curvature.values[kept]))  # type: ignore[attr-defined]
+            for (jacobian, curvature), kept in zip(self.parts, self.kept, strict=True)
+        ]
+        self.rows = stacked_roots(parts, point)
 
     def own_curvatures(self, point: Evaluation) -> Tensor:
         return self.diagonal + self.rows.square().sum(-2)
@@ -104,6 +121,7 @@ class Woodbury(Factored):
             inner = (self.rows * self._inverse.unsqueeze(-2)) @ self.rows.mT
             self._factor = damped_cholesky(inner, inner.new_ones(inner.shape[:-1]))
         x, (own, residuals) = point.x, self.split_gradient(point)
+        residuals = [r if k is None else r[k] for r, k in zip(residuals, self.kept, strict=True)]
         residual = torch.cat([x[..., :0], *residuals], -1).double()
         step = self._apply(own, residual)
         # A tiny D magnifies the rounding error of residuals that no step can remove. Each

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsfp.linalg.vectors import dot, times
 from torchsfp.maps.jacobians import IdentityMap, Jacobian
 from torchsfp.problem.evaluation import Evaluation
-from torchsfp.solvers.models.base import Model
+from torchsfp.solvers.models.base import Model, stacked_roots
 
 _EPS = torch.finfo(torch.float64).eps
 
@@ -20,7 +20,7 @@ class Spectral(Model):
         self, point: Evaluation, *, binding: bool = False, bend: Jacobian | None = None
     ) -> None:
         super().__init__(point, binding=binding, bend=bend)
-        self.rows = self.stacked_roots(point)
+        self.rows = stacked_roots(self.parts, point)
         if not self.parts or any(isinstance(m, IdentityMap) for m in point.problem.maps):
             both = self.rows, torch.diag_embed(self.diagonal.double().sqrt())
             self.rows = torch.cat([b.expand(*point.x.shape[:-1], -1, -1) for b in both], -2)
