@@ -1,6 +1,7 @@
 """Logging to TensorBoard."""
 
 import contextlib
+import io
 import os
 from collections.abc import Iterator
 from typing import Any
@@ -43,11 +44,14 @@ class TensorBoard(Callback):
 
     def add_figure(self, name: str, figure: Any) -> None:
         """Log a Matplotlib figure as an image."""
-        from matplotlib.backends.backend_agg import FigureCanvasAgg
+        png = io.BytesIO()
+        figure.savefig(png, format="png")
+        self.add_png(name, png.getvalue())
 
-        canvas = FigureCanvasAgg(figure)
-        canvas.draw()
-        pixels = np.asarray(canvas.buffer_rgba())[..., :3]
+    def add_png(self, name: str, png: bytes) -> None:
+        from PIL import Image
+
+        pixels = np.asarray(Image.open(io.BytesIO(png)).convert("RGB"))
         with self:
             self.write("add_image", name, pixels, self._steps_before, dataformats="HWC")
 

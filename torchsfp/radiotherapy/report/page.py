@@ -59,10 +59,11 @@ def write_report(
     path: str | os.PathLike[str],
     figures: Mapping[str, Figure],
     comparison: Comparison | None = None,
-) -> None:
+) -> dict[str, bytes]:
     """Write the verdicts, the plan's quality and `figures` (see `report.figures`) as one page.
 
     On a screen that runs scripts, the viewer takes the place of the figure `slice`.
+    Returns the figures as PNG files, which are slow to draw again.
     """
     style, script = (
         resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
@@ -70,6 +71,7 @@ def write_report(
     )
     policy = _POLICY.format(base64.b64encode(hashlib.sha256(script.encode()).digest()).decode())
     comparison = comparison or Comparison(outcome)
+    pictures = {name: _as_png(figure) for name, figure in figures.items()}
     quality = assess(outcome)
     reference = None if comparison.reference is None else assess(comparison.reference)
     warnings = [*ct_warnings(comparison), *(spot.message for spot in quality.warnings)]
@@ -89,7 +91,7 @@ def write_report(
         section("Structures", structures_table(quality, reference)),
         section("Modulation", modulation_line(quality)),
         section("What sparing gained", gains_table(sparing_gains(outcome))),
-        *(_figure(outcome, name, figure) for name, figure in figures.items()),
+        *(_figure(outcome, name, png) for name, png in pictures.items()),
         section("Case and plan", _facts(outcome)),
         "</main>",
         f"<script>{script}</script>" if "slice" in figures else "",
@@ -97,6 +99,7 @@ def write_report(
     ]
     with replaced_atomically(Path(path)) as file:
         file.write("\n".join(filter(None, parts)).encode())
+    return pictures
 
 
 def _header(comparison: Comparison) -> str:
@@ -193,12 +196,16 @@ def _facts(outcome: Outcome) -> str:
     return f"<dl>{''.join(pairs)}</dl>"
 
 
-def _figure(outcome: Outcome, name: str, figure: Figure) -> str:
-    title, caption = _CAPTIONS.get(name, (name, ""))
-    caption += f" {positions_note(outcome.case)}" if name == "slice" else ""
+def _as_png(figure: Figure) -> bytes:
     png = io.BytesIO()
     figure.savefig(png, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
-    source = f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
+    return png.getvalue()
+
+
+def _figure(outcome: Outcome, name: str, png: bytes) -> str:
+    title, caption = _CAPTIONS.get(name, (name, ""))
+    caption += f" {positions_note(outcome.case)}" if name == "slice" else ""
+    source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
     image = f'<img alt="{escape(title)}" src="{source}">'
     still = f"<figure>{image}{element('figcaption', caption, 'aside')}</figure>"
     return section(title, viewer(outcome) + still if name == "slice" else still)

@@ -74,10 +74,10 @@ def save_results(comparison: Comparison, folder: Path) -> None:
         from torchsfp.radiotherapy.report.page import write_report
 
         drawn = figures(outcome, comparison.reference)
-        write_report(outcome, folder / REPORT, drawn, comparison)
+        pictures = write_report(outcome, folder / REPORT, drawn, comparison)
         with TensorBoard(folder) as log:
-            for name, figure in drawn.items():
-                log.add_figure(f"plan/{name}", figure)
+            for name, png in pictures.items():
+                log.add_png(f"plan/{name}", png)
 
 
 def check_free(folder: Path, *, overwrite: bool = False, resume: bool = False) -> None:
