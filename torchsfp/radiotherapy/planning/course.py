@@ -38,10 +38,11 @@ class Course:
     smoothing: dict[str, float] = field(default_factory=dict)
 
     def follow(self, stages: Stages) -> None:
-        if stages.goals and not meet(stages, stages.goals):
+        is_met = not stages.goals or meet(stages, stages.goals)
+        # Older runs' checkpoints of the later solves are of other problems, and are passed over.
+        stages.journal.prefix += "-later"
+        if not is_met:
             self._give_way(stages)
-        # Stored runs number these solves otherwise, and must not be taken for them.
-        stages.journal.prefix += "-improving"
         try:
             self._improve(stages, self._nearest_to_goals(stages))
         except (Stopped, KeyboardInterrupt):

@@ -13,7 +13,7 @@ from torchsfp.radiotherapy.planning.stages import Stages, Stopped
 MARGINS = (5e-3, 1.25e-3, 3e-4, 7e-5, 1e-5)
 # A shortfall of so many margins is not the margin's doing.
 _CLEAR_CONFLICT = 8
-_LOWER_PRIORITY_WEIGHTS = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
+_LOWER_PRIORITY_WEIGHTS = (3e-2, 1e-3, 3e-5)
 
 
 def meet(stages: Stages, bounds: Sequence[DoseBound], margins: Sequence[float] = MARGINS) -> bool:
@@ -50,7 +50,10 @@ def meet_in_order(stages: Stages, levels: list[list[DoseBound]], *, saves_goals:
 
     With `saves_goals`, goals that this leaves missed are then tried one by one, the nearest first.
     """
-    settled: list[DoseBound] = []
+    # Mostly it is the last level alone that must give way.
+    settled = [bound for level in levels[:-1] for bound in level]
+    is_last_alone = len(levels) > 2 and _try(stages, settled)
+    settled, levels = (settled, levels[-1:]) if is_last_alone else ([], levels)
     for level in levels:
         _meet_beneath(stages, settled, level)
         while saves_goals and len(missed := _missed(stages, level)) > 1:
@@ -82,9 +85,10 @@ def _meet_beneath(stages: Stages, settled: list[DoseBound], level: list[DoseBoun
     if not settled:
         meet(stages, level)
         return
+    is_known_to_conflict = {*settled, *level} >= set(stages.goals)
     safe, holds = stages.x, False
     try:
-        if meet(stages, settled + level):
+        if not is_known_to_conflict and meet(stages, settled + level):
             holds = True
             return
         for weight in _LOWER_PRIORITY_WEIGHTS if stages.method.honours_weights else ():
