@@ -5,6 +5,7 @@ its indices. Sparse rows are `columns[starts[i]:ends[i]]`, in any order and with
 Unsigned counters spare each access the test for a negative index.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,11 +14,13 @@ import numpy as np
 from numba import uint64
 
 from torchsfp.linalg.prefetch import prefetch
+from torchsfp.linalg.row_steps import ROW_STEPS
 
 Array = np.ndarray
 
 # In entries: a page of memory, at whose end the processor's own prefetching may stop.
 _AHEAD = 1024
+_PROJECTION, _ARM = ROW_STEPS.index("projection"), ROW_STEPS.index("arm")
 
 
 def kernel(*, reorder: bool = False, inline: str = "never") -> Callable[[Any], Any]:
@@ -63,11 +66,39 @@ def _sparse_add(
 
 
 @kernel(inline="always")
-def _slab_step(value: float, lower: float, upper: float, squared_norm: float) -> float:
-    """The multiple of a row that moves its value into [lower, upper]."""
-    if value > upper:
-        return (upper - value) / squared_norm
-    return (lower - value) / squared_norm if value < lower else 0.0
+def _slab_step(value: float, lower: float, upper: float, squared_norm: float, rule: int) -> float:
+    """The multiple of a row that moves its value as `row_steps.ROW_STEPS[rule]` does."""
+    if not (value > upper or value < lower):
+        return 0.0
+    change = np.float64((upper if value > upper else lower) - value)
+    if rule != _PROJECTION:
+        outside, half_width = abs(change), (upper - lower) / 2
+        if rule == _ARM:
+            change *= 1 - outside / (outside + half_width) / 2
+        else:
+            change += math.copysign(min(outside, half_width), change)
+    return change / squared_norm
+
+
+@kernel(inline="always")
+def _radius(
+    value: float, lower: float, upper: float, squared_norm: float, size: float, rounding: float
+) -> float:
+    """How far from a point, whose norm is at most `size`, a row is sure to be found satisfied."""
+    if not lower < value < upper:
+        return 0.0
+    if squared_norm == 0:
+        return math.inf
+    depth = min(np.float64(value) - lower, upper - np.float64(value)) / math.sqrt(squared_norm)
+    return (1 - rounding) * depth - rounding * size
+
+
+@kernel(reorder=True)
+def _distance(x: Array, anchor: Array) -> float:
+    total = 0.0
+    for j in range(len(x)):
+        total += (x[j] - anchor[j]) ** 2
+    return math.sqrt(total)
 
 
 @kernel()
@@ -95,17 +126,87 @@ def sparse_adjoint(
 @kernel()
 def sparse_sweep(
     starts: Array, ends: Array, columns: Array, values: Array,
-    rows: Array, norms: Array, lower: Array, upper: Array, relaxation: float, xs: Array,
+    rows: Array, norms: Array, relaxation: float, rule: int,
+    lower: Array, upper: Array, xs: Array, violated: Array,
 ) -> None:  # fmt: skip
     for item in range(len(xs)):
         x = xs[item]
-        for i in rows:
+        for place, i in enumerate(rows):
             if norms[i] > 0:
                 value = _sparse_dot(starts[i], ends[i], columns, values, x)
-                step = _slab_step(value, lower[item, i], upper[item, i], norms[i])
+                step = _slab_step(value, lower[item, i], upper[item, i], norms[i], rule)
                 if step != 0:
+                    violated[item, place] = True
                     scale = x.dtype.type(relaxation * step)
                     _sparse_add(starts[i], ends[i], columns, values, scale, x)
+
+
+@kernel()
+def sparse_skipping_sweep(
+    starts: Array, ends: Array, columns: Array, values: Array,
+    rows: Array, norms: Array, relaxation: float, rule: int, rounding: float,
+    lower: Array, upper: Array, xs: Array, violated: Array, anchors: Array, radii: Array,
+) -> None:  # fmt: skip
+    """`sparse_sweep` with the books of a `Clearance`.
+
+    Strings on other threads may share `radii`. Whichever writes last, what it writes is true.
+    """
+    eps = np.finfo(xs.dtype).eps
+    for item in range(len(xs)):
+        x, anchor = xs[item], anchors[item]
+        size = _distance(np.zeros_like(x), anchor)
+        away, unmeasured = _distance(x, anchor), 0  # `away` is never below the true distance
+        for place, i in enumerate(rows):
+            if radii[item, i] > away or not norms[i] > 0:
+                continue
+            low, high = lower[item, i], upper[item, i]
+            value = _sparse_dot(starts[i], ends[i], columns, values, x)
+            step = _slab_step(value, low, high, norms[i], rule)
+            violated[item, place] = step != 0
+            if step == 0:
+                radius = _radius(value, low, high, norms[i], size + away, rounding) - away
+                if not radii[item, i] > radius:
+                    radii[item, i] = radius
+                continue
+            scale = x.dtype.type(relaxation * step)
+            _sparse_add(starts[i], ends[i], columns, values, scale, x)
+            unmeasured += ends[i] - starts[i]
+            if unmeasured >= len(x):  # by now a measurement costs little beside the steps
+                away, unmeasured = _distance(x, anchor), 0
+            else:
+                away += abs(scale) * math.sqrt(norms[i])
+                away += 2 * eps * (size + away)
+
+
+@kernel()
+def renew_radii(
+    rows: Array, values: Array, norms: Array, lower: Array, upper: Array,
+    anchors: Array, radii: Array, rounding: float, excess: Array,
+) -> None:  # fmt: skip
+    """From the `values` of some rows at the anchors, their radii and `excess` over the bounds."""
+    for item in range(len(values)):
+        size = _distance(np.zeros(anchors.shape[1], values.dtype), anchors[item])
+        for place, i in enumerate(rows):
+            value, low, high = values[item, place], lower[item, i], upper[item, i]
+            radii[item, i] = _radius(value, low, high, norms[i], size, rounding)
+            excess[item, i] = value - min(max(value, low), high)
+
+
+@kernel()
+def sparse_margins(
+    starts: Array, ends: Array, columns: Array, values: Array,
+    counts: bool, scratch: Array, by_row: Array, by_column: Array,
+) -> None:  # fmt: skip
+    for i in range(len(starts)):
+        _sparse_add(starts[i], ends[i], columns, values, 1.0, scratch)  # adds up repeated columns
+        total = 0.0
+        for k in range(uint64(starts[i]), uint64(ends[i])):
+            j = columns[k]
+            size = np.float64(scratch[j] != 0) if counts else abs(scratch[j])
+            total += size
+            by_column[j] += size
+            scratch[j] = 0
+        by_row[i] = total
 
 
 @kernel()
@@ -181,13 +282,15 @@ def dense_adjoint(values: Array, rows: Array, ys: Array, out: Array) -> None:
 @kernel()
 def dense_sweep(
     values: Array,
-    rows: Array, norms: Array, lower: Array, upper: Array, relaxation: float, xs: Array,
+    rows: Array, norms: Array, relaxation: float, rule: int,
+    lower: Array, upper: Array, xs: Array, violated: Array,
 ) -> None:  # fmt: skip
     for item in range(len(xs)):
         x = xs[item]
-        for i in rows:
+        for place, i in enumerate(rows):
             if norms[i] > 0:
                 value = _dense_dot(values[i], x)
-                step = _slab_step(value, lower[item, i], upper[item, i], norms[i])
+                step = _slab_step(value, lower[item, i], upper[item, i], norms[i], rule)
                 if step != 0:
+                    violated[item, place] = True
                     _dense_add(values[i], x.dtype.type(relaxation * step), x)

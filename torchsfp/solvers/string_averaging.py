@@ -12,17 +12,21 @@ from torch import Tensor
 
 from torchsfp.basics.batching import ForEachItem
 from torchsfp.basics.inputs import number, one_of, whole_number
-from torchsfp.linalg.sweeps import Sweep, row_scales, run_sweeps
+from torchsfp.linalg.row_steps import ROW_STEPS, row_step
+from torchsfp.linalg.sweeps import Sweep, run_sweeps
 from torchsfp.maps.jacobians import MatrixMap
 from torchsfp.problem.binding import BoundProblem
 from torchsfp.problem.evaluation import Evaluation, total
 from torchsfp.sets.boxes import Intervals
 from torchsfp.solvers.base import Solver, State
+from torchsfp.solvers.blocks import BLOCK_STEPS
 from torchsfp.solvers.operators import squared_row_norms, step_towards
+from torchsfp.solvers.slack_rows import SkippingEvaluation, clearances
 from torchsfp.solvers.strings import Catalogue, Link, as_lists, in_blocks, read_weights
 
 Key = int | str
-Move = Sweep | Callable[[Tensor], Tensor]
+# A function gets the iterate, and the point that its string has reached from there.
+Move = Sweep | Callable[[Evaluation, Tensor], Tensor]
 
 
 class StringAveraging(Solver):
@@ -41,9 +45,15 @@ class StringAveraging(Solver):
         the constraint.
     block_size: how many rows of a string are projected together and averaged.
     operators: by constraint, a function of its image that stands in for the projection.
+    row_step: how far a row moves `x`: "projection", "arm" or "art3".
+    block_step: how a block's rows combine: "average", "extrapolated", "drop" or "sart".
+    revisits: the most passes that follow a sweep, each over the rows that the one before found
+        violated. With `row_step="art3"` that is ART3+.
     """
 
     patience = 20
+    # An instance holds these only if they differ, so that older pickles and checkpoints fit.
+    row_step, block_step, revisits = "projection", "average", 0
 
     def __init__(
         self,
@@ -54,6 +64,9 @@ class StringAveraging(Solver):
         block_size: int = 1,
         operators: Mapping[Key, Callable[[Tensor], Tensor]] | None = None,
         seed: int = 0,
+        row_step: str = "projection",
+        block_step: str = "average",
+        revisits: int = 0,
     ) -> None:
         if isinstance(strings, str):
             one_of(strings, "StringAveraging: strings", ["sequential", "simultaneous", "random"])
@@ -61,11 +74,26 @@ class StringAveraging(Solver):
             strings = whole_number(strings, "StringAveraging: strings", least=1)
         elif not callable(strings):
             strings = as_lists(strings)
+        for name, value in {
+            "row_step": one_of(row_step, "StringAveraging: row_step", ROW_STEPS),
+            "block_step": one_of(block_step, "StringAveraging: block_step", BLOCK_STEPS),
+            "revisits": whole_number(revisits, "StringAveraging: revisits", least=0),
+        }.items():
+            if value != getattr(self, name):
+                setattr(self, name, value)
         if not callable(relaxation):
-            for value in relaxation.values() if isinstance(relaxation, Mapping) else [relaxation]:
-                _checked(value)
+            for share in relaxation.values() if isinstance(relaxation, Mapping) else [relaxation]:
+                self._checked(share)
         self.strings, self.weights, self.relaxation = strings, weights, relaxation
         self.block_size = whole_number(block_size, "StringAveraging: block_size", least=1)
+        has_blocks = strings == "simultaneous" or self.block_size > 1
+        if self.block_step != "average" and not has_blocks:
+            raise ValueError(
+                f'StringAveraging: block_step="{block_step}" needs blocks; give a block_size, '
+                'or strings="simultaneous"'
+            )
+        if self.revisits and has_blocks:
+            raise ValueError("StringAveraging: revisits are for rows taken in turn, not in blocks")
         operators = {} if operators is None else operators
         if not isinstance(operators, Mapping) or not all(map(callable, operators.values())):
             raise TypeError("StringAveraging: operators must be a dict of functions by constraint")
@@ -84,18 +112,21 @@ class StringAveraging(Solver):
         point, iteration = state.point, state.memory["iteration"]
         strings, weights = self._plan(point, iteration)
         ends = [point.x] * len(strings)
+        for clearance in filter(None, clearances(point.problem, point.x)):
+            clearance.move_to(point.x)
         # The strings advance in step, so that their sweeps can run on separate threads.
         for moves in itertools.zip_longest(*strings):
             sweeps = {k: move for k, move in enumerate(moves) if isinstance(move, Sweep)}
             swept = run_sweeps([(sweep, ends[k]) for k, sweep in sweeps.items()])
             for k, end in zip(sweeps, swept, strict=True):
                 ends[k] = end
-            ends = [move(x) if callable(move) else x for move, x in zip(moves, ends, strict=True)]
+            ends = [m(point, x) if callable(m) else x for m, x in zip(moves, ends, strict=True)]
         if len(ends) > 1:  # averaging the moves leaves a point that no string moves exactly as is
             ends = [
                 total([point.x, *(w * (x - point.x) for w, x in zip(weights, ends, strict=True))])
             ]
-        return State(point.at(ends[0]), {"iteration": iteration + 1})
+        moved = SkippingEvaluation(point.problem, point.problem.into_domain(ends[0]))
+        return State(moved, {"iteration": iteration + 1})
 
     def _plan(self, point: Evaluation, iteration: int) -> tuple[list[list[Move]], list[float]]:
         settings = (self.strings, self.weights, self.relaxation)
@@ -127,7 +158,7 @@ class StringAveraging(Solver):
         relaxations = self._relaxations(problem, iteration)
         moves = [
             [
-                _move(point, link, relaxations[link.term], operators.get(link.term))
+                self._move(point, link, relaxations[link.term], operators.get(link.term))
                 for link in in_blocks(string, self.block_size)
             ]
             for string in strings
@@ -138,15 +169,58 @@ class StringAveraging(Solver):
         relaxation = self.relaxation
         keys = [k if term.name is None else term.name for k, term in enumerate(problem.terms)]
         if callable(relaxation):
-            return [_checked(relaxation(iteration, key)) for key in keys]
+            return [self._checked(relaxation(iteration, key)) for key in keys]
         if isinstance(relaxation, Mapping):
             given = {problem.find(key): float(value) for key, value in relaxation.items()}
             return [given.get(k, 1.0) for k in range(len(keys))]
         return [float(relaxation)] * len(keys)
 
+    def _checked(self, relaxation: float) -> float:
+        relaxation = number(relaxation, "StringAveraging: relaxation", 0, 2)
+        if self.row_step == "art3" and relaxation > 1:
+            raise ValueError(
+                f'StringAveraging: row_step="art3" reflects, so relaxation must be at most 1, '
+                f"not {relaxation:g}"
+            )
+        return relaxation
 
-def _checked(relaxation: float) -> float:
-    return number(relaxation, "StringAveraging: relaxation", 0, 2)
+    def _move(
+        self,
+        point: Evaluation,
+        link: Link,
+        relaxation: float,
+        operator: Callable[[Tensor], Tensor] | None,
+    ) -> Move:
+        problem = point.problem
+        term = problem.terms[link.term]
+        source = problem.maps[term.source]
+        if link.rows is None:
+            project = term.project if operator is None else _own_operator(operator, term.label)
+            return lambda _, x: x.add(step_towards(problem, term, x, project), alpha=relaxation)
+        assert isinstance(source, MatrixMap)
+        assert isinstance(term.set, Intervals)
+        matrix, norms = source.matrix, squared_row_norms(problem, term.source)
+        if not link.together:
+            clearance = clearances(problem, point.x)[link.term]
+            options = (relaxation, self.row_step, self.revisits, clearance)
+            return Sweep(matrix, link.rows, norms, *term.set.bounds_like(point.x), *options)
+        index = torch.from_numpy(link.rows).to(point.x.device)
+        slabs = term.set.for_rows(index, matrix.shape[0])
+        assert isinstance(slabs, Intervals)
+        bounds = slabs.bounds_like(point.x)
+        is_whole = len(index) == matrix.shape[0] and (np.diff(link.rows) == 1).all()
+        block = matrix if is_whole else matrix.rows(index)
+        step = BLOCK_STEPS[self.block_step](block, norms[index], relaxation, point.x)
+
+        def move_block(iterate: Evaluation, x: Tensor) -> Tensor:
+            if is_whole and x is iterate.x:  # the loop has worked this out for its test
+                excess = iterate.residuals[link.term]
+            else:
+                image = block.product(x)
+                excess = image - slabs.project(image)
+            return x + step(row_step(self.row_step, excess, *bounds))
+
+        return move_block
 
 
 def _own_operator(operator: Callable[[Tensor], Tensor], label: str) -> ForEachItem:
@@ -159,30 +233,3 @@ def _own_operator(operator: Callable[[Tensor], Tensor], label: str) -> ForEachIt
         return moved.to(image.dtype)
 
     return ForEachItem(checked)
-
-
-def _move(
-    point: Evaluation, link: Link, relaxation: float, operator: Callable[[Tensor], Tensor] | None
-) -> Move:
-    problem = point.problem
-    term = problem.terms[link.term]
-    source = problem.maps[term.source]
-    if link.rows is None:
-        project = term.project if operator is None else _own_operator(operator, term.label)
-        return lambda x: torch.add(x, step_towards(problem, term, x, project), alpha=relaxation)
-    assert isinstance(source, MatrixMap)
-    assert isinstance(term.set, Intervals)
-    matrix, norms = source.matrix, squared_row_norms(problem, term.source)
-    if not link.together:
-        return Sweep(matrix, link.rows, norms, *term.set.bounds_like(point.x), relaxation)
-    index = torch.from_numpy(link.rows).to(point.x.device)
-    slabs = term.set.for_rows(index, matrix.shape[0])
-    scales = row_scales(norms[index], relaxation / len(index), point.x)
-    is_whole = len(index) == matrix.shape[0] and (np.diff(link.rows) == 1).all()
-    block = matrix if is_whole else matrix.rows(index)
-
-    def average_projection(x: Tensor) -> Tensor:
-        image = block.product(x)
-        return x + block.adjoint(scales * (slabs.project(image) - image))
-
-    return average_projection
