@@ -1,6 +1,7 @@
 """Single passes over the full case's matrix."""
 
 import functools
+import time
 
 import numpy as np
 import scipy.sparse
@@ -10,6 +11,8 @@ from experiment import Experiment
 import torchsfp as sfp
 from benchmarks.measuring import case_file, peer, timed
 from benchmarks.prescription import TARGET, Phantom
+
+SWEEPS = 20
 
 
 def products(experiment: Experiment) -> None:
@@ -49,28 +52,42 @@ def _scipy_gradient(matrix: scipy.sparse.csr_array, upper: float, x: np.ndarray)
 
 
 def sweep(experiment: Experiment) -> None:
+    """SupPy's time is that of its sweeps alone. A whole solve adds its set-up and 21 tests."""
     path = case_file(experiment)
     phantom = Phantom(*Phantom.read(path))
     height, width = phantom.matrix.shape
-    lower, upper = np.full(height, -np.inf), np.full(height, 55.0)
-    lower[phantom.regions[TARGET]], upper[phantom.regions["Core"]] = 50, 25
+    linear = sfp.Linear(phantom.matrix.astype(np.float32))
     x0 = np.full(width, phantom.uniform_weight())
-    problem = sfp.Problem(sfp.Constraint(sfp.Box(lower, upper), phantom.matrix.astype(np.float32)))
-    sweeps = []
+    rows = []
+    # Under the second pair of limits, rows stay violated and `x` goes on moving.
+    for core, hot in ((25.0, 55.0), (5.0, 51.0)):
+        lower, upper = np.full(height, -np.inf), np.full(height, hot)
+        lower[phantom.regions[TARGET]], upper[phantom.regions["Core"]] = 50, core
+        problem = sfp.Problem(sfp.Constraint(sfp.Box(lower, upper), linear))
+        solve = functools.partial(sfp.solve, problem, x0, max_iter=SWEEPS, tol=0)
+        repeats = 1 if experiment.quick else 3
+        whole, result = timed(functools.partial(solve, sfp.StringAveraging()), repeats)
+        solve(alone := _SweepsAlone(), max_iter=1)
+        x = result.x.numpy()
+        doses = [phantom.matrix @ weights for weights in (x0, x)]
+        violated = " to ".join(f"{np.mean((d < lower) | (d > upper)):.1%}" for d in doses)
+        rows.append([f"{core:g}, {hot:g}", violated, 1e3 * alone.seconds, 1e3 * whole])
+        if not experiment.quick:
+            inputs = {"case": str(path), "lower": lower, "upper": upper, "x": x0, "count": SWEEPS}
+            theirs = peer("suppy_sweeps", **inputs)
+            seconds, gap = theirs["seconds"], np.abs(x - theirs["x"]).max() / np.abs(x).max()
+            rows[-1] += [1e3 * seconds, seconds / alone.seconds, seconds / whole, gap]
+    header = ["most Gy: core, all", "rows violated", "sweeps ms", "whole solve ms", "SupPy ms"]
+    header += ["ratio of sweeps", "ratio of whole solve", "relative difference"]
+    experiment.table(f"{SWEEPS} sequential sweeps of the full case", header[: len(rows[0])], rows)
 
-    class TimedSweeps(sfp.StringAveraging):
-        """Times the step alone, as for SupPy. The loop's test of the result is one product more."""
 
-        def step(self, state: sfp.State) -> sfp.State:
-            seconds, moved = timed(functools.partial(super().step, state), 5)
-            sweeps.append(seconds)
-            return moved
+class _SweepsAlone(sfp.StringAveraging):
+    """One iteration is all the sweeps, with no test between them."""
 
-    x = sfp.solve(problem, x0, TimedSweeps(), max_iter=1).x.numpy()
-    row = [1e3 * sweeps[0]]
-    if not experiment.quick:
-        theirs = peer("suppy_sweep", case=str(path), lower=lower, upper=upper, x0=x0)
-        gap = np.abs(x - theirs["x"]).max() / np.abs(x).max()
-        row += [1e3 * theirs["seconds"], theirs["seconds"] / sweeps[0], gap]
-    header = ["torchsfp ms", "SupPy ms", "ratio", "relative difference"]
-    experiment.table("One sequential sweep of the full case", header[: len(row)], [row])
+    def step(self, state: sfp.State) -> sfp.State:
+        began = time.perf_counter()
+        for _ in range(SWEEPS):
+            state = super().step(state)
+        self.seconds = time.perf_counter() - began
+        return state

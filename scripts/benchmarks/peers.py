@@ -64,25 +64,28 @@ def suppy_cq(case: str, seconds: float) -> dict[str, Any]:
     return {"seconds": time.perf_counter() - began, "weights": x}
 
 
-def suppy_sweep(case: str, lower: np.ndarray, upper: np.ndarray, x0: np.ndarray) -> dict[str, Any]:
+def suppy_sweeps(
+    case: str, lower: np.ndarray, upper: np.ndarray, x: np.ndarray, count: int
+) -> dict[str, Any]:
     from suppy.feasibility import SequentialAMSHyperslab
 
     method = SequentialAMSHyperslab(Phantom(*Phantom.read(case)).matrix, lower, upper)
-    seconds = []
-    for _ in range(5):
-        began = time.perf_counter()
-        x = method.project(x0.copy())
-        seconds.append(time.perf_counter() - began)
-    return {"seconds": np.median(seconds), "x": x}
+    began = time.perf_counter()
+    for _ in range(count):
+        x = method.project(x)
+    return {"seconds": time.perf_counter() - began, "x": x}
 
 
-def suppy_linear(lower: np.ndarray, upper: np.ndarray, tol: float, **csr: Any) -> dict[str, Any]:
-    """The fastest of its methods for hyperslabs. Like its `solve`, this tests every iterate."""
+def _suppy_methods(
+    lower: np.ndarray, upper: np.ndarray, csr: dict[str, np.ndarray]
+) -> tuple[Any, dict[str, Callable[[], Any]]]:
+    """The matrix, and how to make each method for it."""
     from suppy import feasibility as f
 
     matrix = scipy.sparse.csr_array((csr["data"], csr["indices"], csr["indptr"]))
-    slabs, blocks = (matrix, lower, upper), [len(lower) // 10] * 10
-    methods: dict[str, Callable[[], Any]] = {
+    slabs, height = (matrix, lower, upper), len(lower)
+    blocks, strings = [height // 10] * 10, np.array_split(np.arange(height), 10)
+    return matrix, {
         "extrapolated Landweber": lambda: f.ExtrapolatedLandweberHyperslab(*slabs),
         "extrapolated Landweber, 1.9": lambda: f.ExtrapolatedLandweberHyperslab(*slabs, 1.9),
         "adaptive Landweber": lambda: f.AdaptiveStepLandweberHyperslab(*slabs),
@@ -92,7 +95,30 @@ def suppy_linear(lower: np.ndarray, upper: np.ndarray, tol: float, **csr: Any) -
         "sequential AMS, 1.9": lambda: f.SequentialAMSHyperslab(*slabs, 1.9),
         "sequential ARM": lambda: f.SequentialARM(*slabs),
         "simultaneous AMS, 1.9": lambda: f.SimultaneousAMSHyperslab(*slabs, 1.9),
+        "simultaneous ARM": lambda: f.SimultaneousARM(*slabs),
+        "string-averaged ARM": lambda: f.StringAveragedARM(*slabs, strings),
+        "ART3+": lambda: f.SequentialART3plus(*slabs),
+        "DROP": lambda: f.DROPHyperplane(scipy.sparse.csr_matrix(matrix), upper),
+        "SART": lambda: f.SARTHyperslab(*slabs, height),  # it divides its step by the height
     }
+
+
+def suppy_iterate(
+    name: str, count: int, lower: np.ndarray, upper: np.ndarray, **csr: Any
+) -> dict[str, Any]:
+    matrix, methods = _suppy_methods(lower, upper, csr)
+    began = time.perf_counter()
+    method, x = methods[name](), np.zeros(matrix.shape[1])
+    for _ in range(count):
+        x = method.project(x)
+    return {"seconds": time.perf_counter() - began, "x": x}
+
+
+def suppy_linear(lower: np.ndarray, upper: np.ndarray, tol: float, **csr: Any) -> dict[str, Any]:
+    """The fastest of its methods for hyperslabs. Like its `solve`, this tests every iterate."""
+    matrix, methods = _suppy_methods(lower, upper, csr)
+    # DROP takes equations, and one pass of ART3+ takes time in the square of the rows.
+    del methods["DROP"], methods["ART3+"]
     best = {"seconds": 20.0, "method": "none in 20 s"}
     for name, build in [*methods.items()] * 2:
         began = time.perf_counter()
