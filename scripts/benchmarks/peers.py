@@ -99,7 +99,6 @@ def _suppy_methods(
         "string-averaged ARM": lambda: f.StringAveragedARM(*slabs, strings),
         "ART3+": lambda: f.SequentialART3plus(*slabs),
         "DROP": lambda: f.DROPHyperplane(scipy.sparse.csr_matrix(matrix), upper),
-        "SART": lambda: f.SARTHyperslab(*slabs, height),  # it divides its step by the height
     }
 
 

@@ -45,7 +45,9 @@ def row_methods(experiment: Experiment) -> None:
     for name in solvers:
         seconds, x = timed(functools.partial(run, name), 1 if experiment.quick else 3)
         rows.append([name, 1e3 * seconds])
-        if not experiment.quick:
+        if name == "SART" and not experiment.quick:
+            rows[-1] += ["0.4.0 cannot construct it", "", ""]
+        elif not experiment.quick:
             theirs = peer(
                 "suppy_iterate", name=name, count=ITERATIONS, lower=lower, upper=upper, **csr
             )

@@ -24,13 +24,21 @@ def subgradient_step(
 
 
 def step_towards(
-    problem: BoundProblem, term: Term, x: Tensor, project: Callable[[Tensor], Tensor]
+    problem: BoundProblem,
+    term: Term,
+    x: Tensor,
+    project: Callable[[Tensor], Tensor],
+    *,
+    extrapolated: bool = False,
 ) -> Tensor:
-    """A projection; under a matrix a Landweber step; under any other map a subgradient step."""
+    """A projection; under a matrix a Landweber step; under any other map a subgradient step.
+
+    An `extrapolated` Landweber step is the subgradient step, which needs no norm of the matrix.
+    """
     source = problem.maps[term.source]
     image, jacobian = source.linearize(x)
     residual = image - project(image)
-    if isinstance(source, FunctionMap):
+    if isinstance(source, FunctionMap) or (extrapolated and isinstance(source, MatrixMap)):
         return subgradient_step(residual, jacobian.adjoint)[0]
     pulled = jacobian.adjoint(residual)
     if isinstance(source, MatrixMap):

@@ -47,6 +47,7 @@ class StringAveraging(Solver):
     operators: by constraint, a function of its image that stands in for the projection.
     row_step: how far a row moves `x`: "projection", "arm" or "art3".
     block_step: how a block's rows combine: "average", "extrapolated", "drop" or "sart".
+        "extrapolated" also turns Landweber steps into subgradient steps, which are longer.
     revisits: the most passes that follow a sweep, each over the rows that the one before found
         violated. With `row_step="art3"` that is ART3+.
     """
@@ -87,7 +88,7 @@ class StringAveraging(Solver):
         self.strings, self.weights, self.relaxation = strings, weights, relaxation
         self.block_size = whole_number(block_size, "StringAveraging: block_size", least=1)
         has_blocks = strings == "simultaneous" or self.block_size > 1
-        if self.block_step != "average" and not has_blocks:
+        if self.block_step in ("drop", "sart") and not has_blocks:
             raise ValueError(
                 f'StringAveraging: block_step="{block_step}" needs blocks; give a block_size, '
                 'or strings="simultaneous"'
@@ -196,7 +197,10 @@ class StringAveraging(Solver):
         source = problem.maps[term.source]
         if link.rows is None:
             project = term.project if operator is None else _own_operator(operator, term.label)
-            return lambda _, x: x.add(step_towards(problem, term, x, project), alpha=relaxation)
+            towards = functools.partial(
+                step_towards, problem, term, extrapolated=self.block_step == "extrapolated"
+            )
+            return lambda _, x: x.add(towards(x, project), alpha=relaxation)
         assert isinstance(source, MatrixMap)
         assert isinstance(term.set, Intervals)
         matrix, norms = source.matrix, squared_row_norms(problem, term.source)

@@ -18,6 +18,7 @@ from torchsfp.solvers.accelerated import Accelerated
 from torchsfp.solvers.base import Solver
 from torchsfp.solvers.lbfgs import LBFGS
 from torchsfp.solvers.mm import MM
+from torchsfp.solvers.momentum import Momentum
 from torchsfp.solvers.perturbations import SurrogateConstraint
 from torchsfp.solvers.string_averaging import StringAveraging
 from torchsfp.solvers.subgradient import SubgradientProjection
@@ -62,18 +63,34 @@ class Method:
     honours_weights: bool = True
 
 
+class _WithMomentum(WorkingSet):
+    """A projection method, fast enough for tight goals.
+
+    Checkpoints know a solver by its `repr`. This one keeps the `name` that stored plans have for
+    its method, and can go on from their memory.
+    """
+
+    def __init__(self, solver: Solver, name: str) -> None:
+        super().__init__(Momentum(solver))
+        self.name = name
+
+    def __repr__(self) -> str:
+        return f"WorkingSet(solver={self.name}, steps={self.steps})"
+
+
+_STRING_AVERAGING = _WithMomentum(
+    StringAveraging(block_step="extrapolated"), repr(StringAveraging(relaxation=1.9))
+)
+_SUBGRADIENT = _WithMomentum(
+    SubgradientProjection(perturbation=SurrogateConstraint()),
+    repr(SubgradientProjection(relaxation=1.9, perturbation=SurrogateConstraint())),
+)
+
 METHODS = {
     "lbfgs": Method(by_voxel, WorkingSet(LBFGS(), steps=15), 5e-3),
     "mm": Method(by_voxel, WorkingSet(Accelerated(MM()), steps=5), 1e-2),
     "softmax": Method(by_region, Accelerated(MM()), 1e-4, has_dose_volume_goals=False),
     "bregman": Method(by_region_with_beta, Accelerated(MM()), 1e-4, has_dose_volume_goals=False),
-    "string-averaging": Method(
-        by_voxel, WorkingSet(StringAveraging(relaxation=1.9)), 1e-3, honours_weights=False
-    ),
-    "subgradient": Method(
-        by_goal,
-        WorkingSet(SubgradientProjection(relaxation=1.9, perturbation=SurrogateConstraint())),
-        1e-3,
-        honours_weights=False,
-    ),
+    "string-averaging": Method(by_voxel, _STRING_AVERAGING, 1e-3, honours_weights=False),
+    "subgradient": Method(by_goal, _SUBGRADIENT, 1e-3, honours_weights=False),
 }
