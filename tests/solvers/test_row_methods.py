@@ -184,3 +184,12 @@ def test_checkpoints_name_an_option_only_if_it_is_used():
     old = "strings='sequential', weights=None, relaxation=1.0, block_size=1, operators={}, seed=0"
     assert sfp.StringAveraging().wrote(f"StringAveraging({old})")
     assert len({repr(solver) for solver, _ in METHODS.values()}) == len(METHODS)
+
+
+def test_extrapolation_reaches_other_sets_under_a_matrix():
+    a, x = randn(7, 4), 5 * randn(4, seed=1)
+    residual = a @ x * (1 - 1 / (a @ x).norm())
+    slope = a.T @ residual
+    problem = sfp.Problem(sfp.Constraint(sfp.Ball(0.0, 1.0), a))
+    end = sfp.solve(problem, x, sfp.StringAveraging(block_step="extrapolated"), max_iter=1).x
+    assert_close(end, x - residual @ residual / (slope @ slope) * slope)
