@@ -57,7 +57,7 @@ def _revisit(sweep: Sweep, violated: Tensor) -> Sweep:
     if len(flags) > 1:  # items share the rows, so each lifts the bounds of those it is done with
         kept = torch.from_numpy(pending).to(lower.device)
         lower, upper = lower.where(kept, -math.inf), upper.where(kept, math.inf)
-    rows, left = sweep.rows[pending.any(0)[sweep.rows]], sweep.revisits - 1
+    rows, left = sweep.rows[pending[:, sweep.rows].any(0)], sweep.revisits - 1
     return replace(sweep, rows=rows, lower=lower, upper=upper, revisits=left, clearance=None)
 
 

@@ -205,9 +205,10 @@ class StringAveraging(Solver):
         assert isinstance(term.set, Intervals)
         matrix, norms = source.matrix, squared_row_norms(problem, term.source)
         if not link.together:
+            lower, upper = term.set.bounds_like(point.x)
             clearance = clearances(problem, point.x)[link.term]
             options = (relaxation, self.row_step, self.revisits, clearance)
-            return Sweep(matrix, link.rows, norms, *term.set.bounds_like(point.x), *options)
+            return Sweep(matrix, link.rows, norms, lower, upper, *options)
         index = torch.from_numpy(link.rows).to(point.x.device)
         slabs = term.set.for_rows(index, matrix.shape[0])
         assert isinstance(slabs, Intervals)
