@@ -22,6 +22,7 @@ from torchsfp.solvers.momentum import Momentum
 from torchsfp.solvers.perturbations import SurrogateConstraint
 from torchsfp.solvers.string_averaging import StringAveraging
 from torchsfp.solvers.subgradient import SubgradientProjection
+from torchsfp.solvers.truncated import TruncatedMM
 from torchsfp.solvers.working_set import WorkingSet
 
 
@@ -64,14 +65,14 @@ class Method:
 
 
 class _WithMomentum(WorkingSet):
-    """A projection method, fast enough for tight goals.
+    """A method of short steps, fast enough for tight goals.
 
     Checkpoints know a solver by its `repr`. This one keeps the `name` that stored plans have for
     its method, and can go on from their memory.
     """
 
-    def __init__(self, solver: Solver, name: str) -> None:
-        super().__init__(Momentum(solver))
+    def __init__(self, solver: Solver, name: str, steps: int = 25) -> None:
+        super().__init__(Momentum(solver), steps)
         self.name = name
 
     def __repr__(self) -> str:
@@ -88,7 +89,7 @@ _SUBGRADIENT = _WithMomentum(
 
 METHODS = {
     "lbfgs": Method(by_voxel, WorkingSet(LBFGS(), steps=15), 5e-3),
-    "mm": Method(by_voxel, WorkingSet(Accelerated(MM()), steps=5), 1e-2),
+    "mm": Method(by_voxel, _WithMomentum(TruncatedMM(), repr(Accelerated(MM())), 5), 1e-2),
     "softmax": Method(by_region, Accelerated(MM()), 1e-4, has_dose_volume_goals=False),
     "bregman": Method(by_region_with_beta, Accelerated(MM()), 1e-4, has_dose_volume_goals=False),
     "string-averaging": Method(by_voxel, _STRING_AVERAGING, 1e-3, honours_weights=False),

@@ -1,0 +1,16 @@
+"""MM's step on the rows that bind, by a few conjugate gradients (Dembo and Steihaug, 1983)."""
+
+from torchsfp.solvers.base import Solver, State
+from torchsfp.solvers.descent import backtrack, free_entries
+from torchsfp.solvers.models.iterative import Iterative
+
+
+class TruncatedMM(Solver):
+    """Where the rows that bind change with every step, an exact solve is wasted, and overshoots."""
+
+    def step(self, state: State) -> State:
+        point = state.point
+        model = Iterative(point, binding=True)
+        model.max_steps, model.rtol = 3, 0.1
+        moved, step_size = backtrack(point, -model.solve(point, free_entries(point, 0.0), None))
+        return State(moved, {}, {"step_size": step_size})
