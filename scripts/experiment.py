@@ -50,7 +50,7 @@ def main(paper: str, description: str, sections: Sequence[Callable[[Experiment],
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--only", nargs="+", choices=by_name, help="the sections to run")
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
-    parser.add_argument("--case", type=Path, help="a TG-119 case file (default: the example)")
+    parser.add_argument("--case", type=Path, help="a case file (default: the TG-119 example)")
     parser.add_argument("--out", type=Path, help=f"default: runs/{paper}-DATE-TIME")
     args = parser.parse_args()
     out = args.out or Path("runs") / f"{paper}-{time.strftime('%Y%m%d-%H%M%S')}"

@@ -8,16 +8,12 @@ import torch
 from experiment import Experiment, main
 from matplotlib.figure import Figure
 from torch import Tensor
+from xu_planning import imrt
 
 import torchsfp as sfp
 from torchsfp.applications import quadratic_program, regression, sparse_regression
-from torchsfp.radiotherapy import Case
 
 TOY_STARTS = [(0, 0), (-2, -2), (2, -1), (-2, 2), (2.5, 1.5), (0, 3)]
-
-# Each region's bound in Gy. The first is a minimum and the others are maxima.
-DOSE_BOUNDS = {"OuterTarget": 50.0, "Core": 10.0, "BODY - OuterTarget - Core": 50.0}
-GAMMA_PER_GY = 1.0
 
 
 def toy_map(x: Tensor) -> Tensor:
@@ -250,100 +246,6 @@ def qp(experiment: Experiment) -> None:
         ["kind", "verdict", "largest difference from CVXPY"],
         rows,
     )
-
-
-def imrt_problems(case: Case) -> dict[str, sfp.Problem]:
-    """The three formulations of section 6. Their weights are equal and sum to one."""
-    regions = [case.locate(case.region(name)) for name in DOSE_BOUNDS]
-    limits, is_minimum = np.array(list(DOSE_BOUNDS.values())), np.arange(len(regions)) == 0
-    lower, upper = np.where(is_minimum, limits, -np.inf), np.where(is_minimum, np.inf, limits)
-
-    def problem(bounds: sfp.Box, map: Any, beta: float) -> sfp.Problem:
-        shared = {"weight": 1 / (1 + len(regions)), "divergence": sfp.BetaDivergence(beta)}
-        signs = sfp.Constraint(sfp.NonNegative(), name="weights", **shared)
-        return sfp.Problem([signs, sfp.Constraint(bounds, map, name="doses", **shared)])
-
-    sizes = [len(rows) for rows in regions]
-    each_voxel = sfp.Box(lower.repeat(sizes), upper.repeat(sizes))
-    softmax = sfp.RegionSoftmax(regions, GAMMA_PER_GY, matrix=case.influence, minimum=is_minimum)
-    return {
-        "linear": problem(each_voxel, case.influence[np.concatenate(regions)], 2),
-        "softmax": problem(sfp.Box(lower, upper), softmax, 2),
-        "Bregman": problem(sfp.Box(lower, upper), softmax, 4),
-    }
-
-
-def median_and_deviation(values: list[float]) -> str:
-    median = np.median(values)
-    return f"{median:.4g} ({np.median(np.abs(values - median)):.2g})"
-
-
-def imrt(experiment: Experiment) -> None:
-    """Table 1 and Figure 5: voxel by voxel against region by region, on TG-119."""
-    starts, max_iter = (1, 3) if experiment.quick else (5, 300)
-    case = experiment.case()
-    problems = imrt_problems(case)
-    voxelwise, solver = problems["linear"], sfp.Accelerated(sfp.MM())
-    x0 = np.random.default_rng(0).uniform(0, 10, (starts, case.shape[1]))
-    sfp.solve(problems["softmax"], x0[0], solver, max_iter=1)  # loads the compiled kernels
-    rows, plans = [], {}
-    for name, problem in problems.items():
-        results = [
-            sfp.solve(
-                problem,
-                x,
-                solver,
-                rtol=1e-6,
-                max_iter=max_iter,
-                log_dir=experiment.log_dir(f"{name}-{k}"),
-            )
-            for k, x in enumerate(x0)
-        ]
-        plans[name] = results[0].x.numpy()
-        if problem is voxelwise:
-            descents = [r.history["proximity"] for r in results]
-        measures = []
-        for result, descent in zip(results, descents, strict=True):
-            objective = float(voxelwise(result.x))
-            to_match = int((descent > objective * (1 + 1e-12)).sum())
-            least = float(result.x.min())
-            measures.append([result.elapsed, result.iterations, objective, to_match, least])
-        statuses = ", ".join(sorted({r.status for r in results}))
-        rows.append([name, *map(median_and_deviation, zip(*measures, strict=True)), statuses])
-    experiment.table(
-        f"TG-119, {case.shape[1]} beamlets: median (median absolute deviation) of {starts} starts",
-        [
-            "formulation",
-            "seconds",
-            "iterations",
-            "voxel-wise objective",
-            "linear iterations to match",
-            "least weight",
-            "status",
-        ],
-        rows,
-    )
-    experiment.save(dose_slices(case, plans), "imrt")
-
-
-def dose_slices(case: Case, plans: dict[str, np.ndarray]) -> Figure:
-    masks = np.zeros((3, case.shape[0]))
-    for mask, name in zip(masks, ("OuterTarget", "Core", "BODY"), strict=True):
-        mask[case.region(name)] = 1
-    masks = masks.reshape(3, *case.grid_shape)
-    level = int(np.median(masks[0].nonzero()[0]))
-    down, across = masks[2, level].nonzero()
-    window = level, slice(down.min(), down.max() + 1), slice(across.min(), across.max() + 1)
-    figure = Figure(figsize=(9, 2.2), layout="constrained")
-    for axes, (name, weights) in zip(figure.subplots(1, 3), plans.items(), strict=True):
-        dose = (case.matrix @ weights).reshape(case.grid_shape)
-        image = axes.imshow(dose[window], vmin=0, vmax=70, cmap="inferno")
-        for mask, colour in zip(masks[:2], ("cyan", "lime"), strict=True):
-            axes.contour(mask[window], [0.5], colors=colour, linewidths=0.8)
-        axes.set(title=name, xticks=[], yticks=[])
-    figure.colorbar(image, ax=figure.axes, label="dose (Gy)", extend="both")
-    figure.supxlabel("target in blue, core in green", fontsize="medium")
-    return figure
 
 
 if __name__ == "__main__":
