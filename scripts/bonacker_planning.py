@@ -158,22 +158,24 @@ def compared(result: sfp.Result, plain: sfp.Result) -> list[object]:
 
 
 def draw(model: Planning, results: dict[str, sfp.Result]) -> Figure:
-    figure = Figure(figsize=(11, 3.6), layout="constrained")
+    figure = Figure(figsize=(12, 3.8), layout="constrained")
     progress, firings, histogram = figure.subplots(1, 3)
+    lowest = min(results, key=lambda name: results[name].objective)
     for k, (name, result) in enumerate(results.items()):
-        progress.plot(result.history["objective"], f"C{k}", label=name)
+        excess = 100 * (result.history["objective"] / results[lowest].objective - 1)
+        progress.plot(excess, f"C{k}", label=name)
         if result.history["perturbed"].any():
             firings.plot(result.history["perturbed"].cumsum(0), f"C{k}")
-    progress.set(title="Last feasible objective", xlabel="iteration")
-    progress.legend(fontsize=8)
+    progress.set_yscale("symlog", linthresh=1, linscale=0.5)
+    progress.set(title="Objective above the lowest (%)", xlabel="iteration")
+    figure.legend(fontsize=8, loc="outside lower center", ncols=len(results))
     firings.set(title="Perturbations so far", xlabel="iteration")
 
-    lowest = min(results, key=lambda name: results[name].objective)
     for name, style in (("simultaneous", "-"), (lowest, "--")):
         for k, (region, dose) in enumerate(model.doses(results[name].x).items()):
             volumes, label = np.linspace(100, 0, len(dose)), region if style == "-" else None
             histogram.plot(np.sort(dose), volumes, f"C{k}{style}", label=label)
-    histogram.set(title=f"DVH: plain, and {lowest} dashed", xlim=(0, 80))
+    histogram.set(title="DVH: plain, and the lowest dashed", xlim=(0, 80))
     histogram.set(xlabel="dose (Gy)", ylabel="volume (%)")
-    histogram.legend(fontsize=8, loc="upper center")
+    histogram.legend(fontsize=8, loc="upper left", bbox_to_anchor=(1, 1))
     return figure

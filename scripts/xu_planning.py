@@ -1,11 +1,13 @@
 """Xu et al., section 6: voxel by voxel against region by region, on one cross-section."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 from experiment import Experiment
 from matplotlib.figure import Figure
 from planning_case import dose_rows, roles
+from torch import Tensor
 
 import torchsfp as sfp
 from torchsfp.radiotherapy import Case
@@ -22,7 +24,7 @@ ORGAN_MAXIMA = {
 # Beamlets aimed at other slices only scatter into this one.
 LEAST_SHARE_OF_PEAK = 0.2
 RELATIVE_TOLERANCE = 1e-6
-STARTS, MAX_ITER = 3, 1000
+STARTS, MM_STEPS = 3, 600
 FORMULATIONS = ("linear", "softmax", "Bregman")
 
 
@@ -32,7 +34,9 @@ class Setting:
 
     gamma_per_gy: float = 1.0
     unit_gy: float = 1.0
-    accelerated: bool = False
+    accelerated: bool = True
+    # In the paper the bounds conflict. At their full values, those of a slice can all be met.
+    share_of_maxima: float = 0.5
 
 
 class CrossSection:
@@ -63,7 +67,7 @@ class CrossSection:
         """The weights of `x ≥ 0` and of each region are equal, and add up to one."""
         regions, unit = list(self.regions.values()), setting.unit_gy
         lower = np.where(self.is_target, self.bounds / unit, -np.inf)
-        upper = np.where(self.is_target, np.inf, self.bounds / unit)
+        upper = np.where(self.is_target, np.inf, setting.share_of_maxima * self.bounds / unit)
         if formulation == "linear":
             sizes = [len(rows) for rows in regions]
             lower, upper = lower.repeat(sizes), upper.repeat(sizes)
@@ -78,58 +82,48 @@ class CrossSection:
         return sfp.Problem([signs, doses])
 
 
-def solve_to_tolerance(problem: sfp.Problem, x0: np.ndarray, setting: Setting, **options):
-    """Ends when an iteration lowers the proximity by less than the paper's relative tolerance."""
+def solve_to_tolerance(
+    problem: sfp.Problem, x0: np.ndarray, setting: Setting, most_steps: int, log_dir: Path
+) -> tuple[Tensor, int]:
+    """The weights for doses in Gy, and the number of MM steps."""
     values = [np.inf]
 
     def has_converged(run: sfp.Run) -> bool:
         values.append(float(run.state.point.proximity))
         return values[-1] > values[-2] * (1 - RELATIVE_TOLERANCE)
 
-    solver = sfp.Accelerated(sfp.MM()) if setting.accelerated else sfp.MM()
-    return sfp.solve(problem, x0, solver, callbacks=[has_converged], **options)
+    solver, steps = (sfp.Accelerated(sfp.MM()), 2) if setting.accelerated else (sfp.MM(), 1)
+    with sfp.TensorBoard(log_dir, every=20) as board:
+        callbacks = [has_converged, board]
+        result = sfp.solve(problem, x0, solver, max_iter=most_steps // steps, callbacks=callbacks)
+    return result.x * setting.unit_gy, steps * result.iterations
 
 
 def imrt(experiment: Experiment) -> None:
     """Table 1 and Figure 5, and then one change at a time to what the paper leaves open."""
-    starts, max_iter = (1, 3) if experiment.quick else (STARTS, MAX_ITER)
+    starts, most_steps = (1, 2) if experiment.quick else (STARTS, MM_STEPS)
     section, base = CrossSection(experiment.case()), Setting()
-    settings = {
-        "base": base,
-        "gamma-10": replace(base, gamma_per_gy=10.0),
-        "accelerated": replace(base, accelerated=True),
-        "prescription-as-unit": replace(base, unit_gy=section.bounds.max()),
-    }
-    voxelwise = section.problem("linear", base)
     x0 = np.random.default_rng(0).uniform(0, 10, (starts, section.matrix.shape[1]))
+    runs = {f"start-{k + 1}": (base, x) for k, x in enumerate(x0)} | {
+        "unaccelerated": (replace(base, accelerated=False), x0[0]),
+        "gamma-10": (replace(base, gamma_per_gy=10.0), x0[0]),
+        "prescription-as-unit": (replace(base, unit_gy=section.bounds.max()), x0[0]),
+        "full-maxima": (replace(base, share_of_maxima=1.0), x0[0]),
+    }
     rows, plans = [], {}
-    for name, setting in settings.items():
+    for name, (setting, x) in runs.items():
+        voxelwise, cells = section.problem("linear", replace(setting, unit_gy=1.0)), []
         for formulation in FORMULATIONS:
-            problem, measures = section.problem(formulation, setting), []
-            for k, x in enumerate(x0):
-                log_dir = experiment.log_dir(f"{name}-{formulation}-{k}")
-                result = solve_to_tolerance(problem, x, setting, max_iter=max_iter, log_dir=log_dir)
-                weights = result.x * setting.unit_gy
-                measures.append([result.iterations, float(voxelwise(weights)), weights.min()])
-                plans.setdefault(formulation, weights.numpy())
-            rows.append([name, formulation, *np.median(measures, 0)])
-            print(rows[-1], measures, result.proximity, flush=True)
-    least = sfp.solve(voxelwise, x0[0], max_iter=max_iter)
-    rows.append(
-        [
-            f"default solver: {least.status}",
-            "linear",
-            least.iterations,
-            least.proximity,
-            float(least.x.min()),
-        ]
-    )
+            problem = section.problem(formulation, setting)
+            log_dir = experiment.log_dir(f"{name}-{formulation}")
+            weights, steps = solve_to_tolerance(problem, x, setting, most_steps, log_dir)
+            cells += [float(voxelwise(weights)), steps, float(weights.min())]
+            plans.setdefault(formulation, weights.numpy())
+        rows.append([name, *cells])
     sizes = ", ".join(f"{name} {len(voxels)}" for name, voxels in section.regions.items())
-    experiment.table(
-        f"Slice {section.level} ({sizes}), {x0.shape[1]} beamlets: medians of {starts} starts",
-        ["Setting", "Formulation", "Iterations", "Voxel-wise objective", "Least weight"],
-        rows,
-    )
+    header = [h for name in FORMULATIONS for h in (f"{name}: objective", "steps", "least weight")]
+    title = f"Voxel-wise objectives in slice {section.level} ({sizes}), {x0.shape[1]} beamlets"
+    experiment.table(title, ["Run", *header], rows)
     experiment.save(draw(section, plans), "imrt")
 
 
