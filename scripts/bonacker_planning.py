@@ -1,6 +1,7 @@
 """Bonacker, Gibali and Küfer, section 4.2: problem (4.3) by the level-set scheme."""
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import torch
@@ -16,6 +17,12 @@ from torchsfp.radiotherapy.dose_functions import LowerTail, UpperTail
 RELAXATION, DECREMENT, ITERATIONS_PER_LEVEL = 1.9, 0.01, 1000
 WINDOW_START = 1e-8
 WINDOW_ENDS = (0.034, 0.06)  # the paper's, in sections 4.2.3 and 4.1.2
+# The heavy ball's step has the unit of the weights, which the paper does not give.
+PERTURBATIONS = {
+    "HB": sfp.HeavyBall,
+    "SC": sfp.SurrogateConstraint,
+    "HB x10": partial(sfp.HeavyBall, 10.0),
+}
 REFERENCE_DOSE = 60.0
 # A tail is a mean square, so this allows a root-mean-square excess of 0.1 Gy.
 TAIL_TOL = 1e-2
@@ -123,7 +130,7 @@ def planning(experiment: Experiment) -> None:
         rows.append([control, *compared(plain, plain), observer.summary()])
         # A run whose trigger never fires would repeat the plain one.
         for end in filter(observer.fires_within, WINDOW_ENDS):
-            for short, kind in (("HB", sfp.HeavyBall), ("SC", sfp.SurrogateConstraint)):
+            for short, kind in PERTURBATIONS.items():
                 name = f"{control} {short} {end}"
                 result = run(name, control, kind(window=(WINDOW_START, end)))
                 rows.append([name, *compared(result, plain), ""])
