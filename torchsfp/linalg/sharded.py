@@ -79,8 +79,11 @@ class Sharded(Matrix):
 
 
 def _summed(tensor: Tensor) -> Tensor:
-    dist.all_reduce(tensor)
-    return tensor
+    """A tensor that the backend refuses, as NCCL does those on the CPU, goes by its device."""
+    served = [pair.split(":")[0] for pair in dist.get_backend_config().split(",")]
+    sent = tensor if tensor.device.type in served else tensor.to(served[0])
+    dist.all_reduce(sent)
+    return sent.to(tensor.device)
 
 
 def on_any_rank(flag: bool, like: Tensor) -> bool:

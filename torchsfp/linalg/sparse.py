@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsfp.linalg.csr import Csr
 from torchsfp.linalg.dense import Dense
 from torchsfp.linalg.matrix import Matrix, RowReader
 from torchsfp.linalg.threads import on_host
@@ -18,6 +18,7 @@ from torchsfp.linalg.threads import on_host
 _DENSE_FROM_FILL = 0.25
 _LARGEST_DENSE_COPY = 2**26
 _BLAS_SPEED_UP = 25
+_LARGEST_COPIED_SHARE = 0.125
 
 
 class Sparse(Matrix):
@@ -58,22 +59,31 @@ class Sparse(Matrix):
     def product(self, x: Tensor) -> Tensor:
         if on_host(x):
             return self.compiled_product(x)
-        return _csr_times(self._csr(x.dtype, transposed=False), x)
+        csr, index = self._multiplier()
+        return csr.times(x) if index is None else csr.times(x)[..., index]
 
     def adjoint(self, y: Tensor) -> Tensor:
         if on_host(y):
             return self.compiled_adjoint(y)
-        return _csr_times(self._csr(y.dtype, transposed=True), y)
+        csr, index = self._multiplier()
+        if index is not None:
+            y = y.new_zeros(*y.shape[:-1], csr.shape[0]).index_add_(-1, index, y)
+        return csr.transposed.times(y)
 
     def rows(self, index: Tensor) -> "Sparse":
-        return Sparse(self.starts[index], self.ends[index], *self._entries_and_width())
+        chosen = Sparse(self.starts[index], self.ends[index], *self._entries_and_width())
+        if not on_host(self.values):
+            whole, own = self._source()
+            own = torch.arange(self.shape[0], device=self.starts.device) if own is None else own
+            chosen._remember("source", lambda: (whole, own[index]))
+        return chosen
 
     def _entries_and_width(self) -> tuple[Tensor, Tensor, int]:
         return self.columns, self.values, self.shape[1]
 
     def dense(self) -> Tensor:
         if not on_host(self.values):
-            return self._coo().to_dense()
+            return self._own_rows().dense()
         out = self.values.new_empty(self.shape)
         kernel, array = self.kernel("fill"), out.numpy()
         self.over_rows(lambda first, last: kernel(first, last, array))
@@ -85,9 +95,11 @@ class Sparse(Matrix):
     def _host_rows(self) -> list[Any]:
         import scipy.sparse
 
-        starts, ends, columns, values = (
-            t.numpy(force=True) for t in (self.starts, self.ends, self.columns, self.values)
-        )
+        held = self.starts, self.ends, self.columns, self.values
+        if not on_host(self.values):  # only these rows' entries need cross to the host
+            own = self._own_rows()
+            held = own.offsets[:-1], own.offsets[1:], own.columns, own.values
+        starts, ends, columns, values = (t.numpy(force=True) for t in held)
         offsets = np.append(0, np.cumsum(ends - starts))
         places = np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], ends - starts)
         parts = (values[places].astype(np.float64), columns[places], offsets)
@@ -105,10 +117,10 @@ class Sparse(Matrix):
         return self._remember("norms", self._squared_row_norms)
 
     def _squared_row_norms(self) -> Tensor:
-        out = self.values.new_zeros(self.shape[0], dtype=torch.float64)
         if not on_host(self.values):
-            coo = self._coo()
-            return out.index_add_(0, coo.indices()[0], coo.values().double() ** 2)
+            csr, index = self._multiplier()
+            return csr.squared_row_norms()[... if index is None else index]
+        out = self.values.new_zeros(self.shape[0], dtype=torch.float64)
         kernel, array = self.kernel("squared_norms"), out.numpy()
         self.over_rows(lambda first, last: kernel(first, last, np.zeros(self.shape[1]), array))
         return out
@@ -127,10 +139,11 @@ class Sparse(Matrix):
         return Sparse(self.starts, self.ends, *self._entries_and_width()).to(x.device)
 
     def row_reader(self, dtype: torch.dtype) -> RowReader:
-        csr = self._csr(dtype, transposed=False)
-        offsets = self._remember("offsets", csr.crow_indices().tolist)
-        columns, values = csr.col_indices(), csr.values()
-        return lambda i: (columns[offsets[i] : offsets[i + 1]], values[offsets[i] : offsets[i + 1]])
+        spans = self._remember(
+            "spans", lambda: list(map(slice, self.starts.tolist(), self.ends.tolist()))
+        )
+        columns, values = self.columns, self.values
+        return lambda i: (columns[spans[i]], values[spans[i]].to(dtype))
 
     def kernel(self, name: str) -> Callable[..., None]:
         return self._remember(("kernel", name), lambda: self._kernel(name))
@@ -155,40 +168,18 @@ class Sparse(Matrix):
 
         return self._remember(("ranges", count), split)
 
-    def _coo(self) -> Tensor:
-        """The matrix as torch holds it, with sorted indices and repeats added up."""
-        lengths = self.ends - self.starts
-        rows = torch.repeat_interleave(lengths, output_size=self.entries)
-        shift = self.starts - (lengths.cumsum(0) - lengths)
-        positions = torch.arange(self.entries, device=rows.device) + shift[rows]
-        indices = torch.stack([rows, self.columns[positions].long()])
-        return torch.sparse_coo_tensor(
-            indices, self.values[positions], self.shape, device=rows.device, check_invariants=False
-        ).coalesce()
+    def _source(self) -> tuple[Csr, Tensor | None]:
+        """On a device: the matrix that these rows were chosen from, and their numbers in it."""
+        parts = self.starts, self.ends, *self._entries_and_width()
+        return self._remember("source", lambda: (Csr.of_rows(*parts), None))
 
-    def _csr(self, dtype: torch.dtype, *, transposed: bool) -> Tensor:
-        """torch's CSR form. The transpose is stored too: torch would redo it in each product."""
+    def _own_rows(self) -> Csr:
+        whole, index = self._source()
+        return whole if index is None else whole.rows(index)
 
-        def build() -> Tensor:
-            coo = self._coo().t().coalesce() if transposed else self._coo()
-            index = torch.int32 if max(self.entries, *self.shape) < 2**31 else torch.int64
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
-                csr = coo.to_sparse_csr()
-                return torch.sparse_csr_tensor(
-                    csr.crow_indices().to(index),
-                    csr.col_indices().to(index),
-                    csr.values().to(dtype),
-                    csr.shape,
-                    device=csr.device,
-                    check_invariants=False,
-                )
-
-        return self._remember(("csr", dtype, transposed), build)
-
-
-def _csr_times(csr: Tensor, x: Tensor) -> Tensor:
-    if x.ndim == 1:
-        return torch.mv(csr, x.contiguous())
-    columns = x.reshape(-1, x.shape[-1]).T.contiguous()
-    return torch.mm(csr, columns).T.reshape(*x.shape[:-1], csr.shape[0])
+    def _multiplier(self) -> tuple[Csr, Tensor | None]:
+        """A few rows are copied. Many are multiplied with all the others, which takes no memory."""
+        whole, index = self._source()
+        if self.entries > _LARGEST_COPIED_SHARE * len(whole.values):
+            return whole, index
+        return self._remember("copy", self._own_rows), None
