@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsfp.basics.inputs import as_real
 from torchsfp.drivers.series import Series
 from torchsfp.maps.jacobians import as_vector
-from torchsfp.maps.linear import Linear, real_matrix
+from torchsfp.maps.linear import Linear, real_matrix, start_for
 from torchsfp.problem.statement import Constraint, Problem
 from torchsfp.result import Result
 from torchsfp.sets.boxes import Point
@@ -52,7 +52,7 @@ def linear_complementarity(
     if shift.shape != linear.shape[:1]:
         shapes = f"{tuple(shift.shape)}, but the matrix has {linear.shape[0]} rows"
         raise ValueError(f"offset has shape {shapes}")
-    start = torch.zeros_like(shift) if x0 is None else x0
+    start = torch.zeros_like(shift) if x0 is None else start_for(linear, x0)
     return nonlinear_complementarity(lambda x: linear(x) + shift.to(x), start, solver, **options)
 
 

@@ -10,7 +10,7 @@ from torchsfp.basics.inputs import as_real, one_of, whole_number
 from torchsfp.divergences.beta import BetaDivergence
 from torchsfp.drivers.series import Series
 from torchsfp.drivers.solve import solve
-from torchsfp.maps.linear import Linear, real_matrix
+from torchsfp.maps.linear import Linear, real_matrix, start_for
 from torchsfp.problem.statement import Constraint, Problem
 from torchsfp.result import Result
 from torchsfp.sets.base import Set
@@ -91,7 +91,7 @@ def _likelihood(
         raise ValueError(f"offset has shape {tuple(shift.shape)}, but the design has {rows} rows")
     if mean is not None and not callable(mean):
         raise TypeError(f"mean must be a torch function, not {mean!r:.60}")
-    x = y.new_zeros(*y.shape[:-1], columns) if x0 is None else x0
+    x = y.new_zeros(*y.shape[:-1], columns) if x0 is None else start_for(linear, x0)
     if family == "gaussian" and mean is None:
         return Constraint(Point(y - shift), linear, name="fit"), x
     if family in ("poisson", "gamma") and mean is None and x0 is None:

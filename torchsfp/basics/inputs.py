@@ -64,6 +64,13 @@ def as_finite(value: Any, what: str, *, infinite: bool = False) -> Tensor:
     return tensor
 
 
+def require_float64(device: torch.device) -> None:
+    if device.type == "mps":
+        raise ValueError(
+            "the device mps has no float64, which factors and verdicts need; use cpu or cuda"
+        )
+
+
 def as_indices(value: Any, what: str) -> Tensor:
     """A list, range, array or boolean mask as a vector of positions."""
     tensor = as_tensor(value, what)

@@ -130,6 +130,14 @@ def real_matrix(matrix: Any) -> Matrix:
     return linear.matrix
 
 
+def start_for(linear: Linear, x0: Any) -> Any:
+    """An array or list goes to the matrix's device, which a solve cannot see inside a function."""
+    values = linear.matrix.values
+    if values.is_cpu or isinstance(x0, Tensor):
+        return x0
+    return as_finite(x0, "x0").to(values.device)
+
+
 class _ComplexMatrix(nn.Module):
     """A dense one is left to torch. Any other acts on pairs of real numbers."""
 

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchsfp.basics.inputs import as_finite, as_tensor
+from torchsfp.basics.inputs import as_finite, as_tensor, require_float64
 from torchsfp.basics.layout import Layout, Path, at_path, map_tree, path_text
 
 Shape = tuple[int, ...]
@@ -77,6 +77,8 @@ class Unknowns:
             raise ValueError(f"{self._what} lies on several devices: {sorted(map(str, devices))}")
         dtypes = [t.dtype.to_real() for t in self._typed.values() or held] or [torch.float64]
         device = next((t.device for t in (*self._placed, *held)), "cpu")
+        if self._solving:
+            require_float64(torch.device(device))
         return torch.empty(0, dtype=max(dtypes, key=lambda d: d.itemsize), device=device)
 
     def _one_item(self, x: Tensor, shape: Shape | None) -> Tensor:

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
+from torchsfp.basics.inputs import require_float64
 from torchsfp.linalg.convert import as_matrix
 from torchsfp.linalg.matrix import Matrix
 from torchsfp.linalg.sharded import Sharded
@@ -19,14 +20,12 @@ class Influence:
 
     def __init__(self, case: Case, device: torch.device, *, sharded: bool = False) -> None:
         self.device, self.voxels = device, case.voxels
-        self.matrix: Matrix = as_matrix(case.influence).to(device)
         if sharded:
             parts: list = [None] * dist.get_world_size()
             dist.all_gather_object(parts, case.voxels)
             self.voxels = np.concatenate(parts)
-            is_last = dist.get_rank() == dist.get_world_size() - 1
-            own_rows = torch.arange(len(case.voxels) + is_last, device=device)
-            self.matrix = Sharded.in_rank_order(self.matrix.rows(own_rows))
+        self._on_host = _matrix(case, torch.device("cpu"), sharded)
+        self.matrix = self._on_host if device.type == "cpu" else _matrix(case, device, sharded)
 
     def locate(self, voxels: np.ndarray) -> np.ndarray:
         return locate(self.voxels, voxels)
@@ -40,9 +39,21 @@ class Influence:
         return self.matrix.rows(torch.from_numpy(self.locate(voxels)).to(self.device))
 
     def doses(self, weights: np.ndarray) -> np.ndarray:
-        """The dose of each of `voxels`, multiplied and summed in float64."""
-        x = torch.from_numpy(np.array(weights, np.float64)).to(self.device)
-        return self.matrix.product(x)[:-1].numpy(force=True)
+        """The dose of each of `voxels`, multiplied and summed in float64.
+
+        The host does it, so that a device that is out of memory cannot cost a finished plan.
+        """
+        x = torch.from_numpy(np.array(weights, np.float64))
+        return self._on_host.product(x)[:-1].numpy()
+
+
+def _matrix(case: Case, device: torch.device, sharded: bool) -> Matrix:
+    matrix = as_matrix(case.influence).to(device)
+    if not sharded:
+        return matrix
+    is_last = dist.get_rank() == dist.get_world_size() - 1
+    own_rows = torch.arange(len(case.voxels) + is_last, device=device)
+    return Sharded.in_rank_order(matrix.rows(own_rows))
 
 
 def as_device(name: str | torch.device) -> torch.device:
@@ -50,6 +61,8 @@ def as_device(name: str | torch.device) -> torch.device:
         device = torch.device(name)
     except RuntimeError:
         device = None
+    if device is not None:
+        require_float64(device)
     if device is None or device.type not in ("cpu", "cuda"):
         raise ValueError(f"the device must be cpu, cuda or cuda:N, not {str(name)!r}")
     if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():

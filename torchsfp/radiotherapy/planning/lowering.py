@@ -44,30 +44,32 @@ def lowest(stages: Stages, held: Sequence[DoseBound], aim: Aim, start: Tensor) -
     stated = [bound.on_fewer_voxels(start, is_tight, near) for bound in held]
     for _ in range(_ATTEMPTS):
         stack = Stack(stages.influence, stated, margin, aim.preferences)
+        x = start.to(stages.dtype)
         result = minimize(
             aim.objective,
             Problem(stack.constraints or Constraint(stages.domain), stages.domain),
-            start,
+            x,
             _SOLVER,
             accuracy=aim.accuracy,
-            first_multipliers=_first_multipliers(stages, stack, start, aim.size)
+            first_multipliers=_first_multipliers(stages, stack, x, aim.size)
             if is_tight
             else None,
             # Being within a bound's margin means meeting its goal.
             tol=0.99 * min([margin, *(bound.own_margin(margin) for bound in held)]),
             **stages.options(),
         )
+        found = stages.as_weights(result.x)
         stages.ran_out |= result.iterations > aim.accuracy.rounds
-        if result.status == "feasible" and not any(stages.shortfalls(held, result.x)):
+        if result.status == "feasible" and not any(stages.shortfalls(held, found)):
             pressed = stack.rows(result.multipliers)
             stages.pressures = {
                 b.text: float(y.abs().sum()) for b, y in pressed if b.room < math.inf
             }
-            return result.x
+            return found
         if stages.cut_short is not None or is_tight:
             break
         if result.status == "feasible":
-            stated, start = [bound.on_fewer_voxels(start, is_tight) for bound in held], result.x
+            stated, start = [bound.on_fewer_voxels(start, is_tight) for bound in held], found
         else:  # tight goals leave no room for a wide margin
             margin /= 8
     return None

@@ -42,7 +42,7 @@ def by_region(bound: DoseBound, margin: float, divergence: Divergence | None = N
     if not bound.by_voxel:
         return Constraint(Box(**bound.tightened(margin)), bound.map, divergence=divergence)
     assert isinstance(bound.map, Linear)
-    rows = torch.arange(bound.map.shape[0], device="cpu")
+    rows = torch.arange(bound.map.shape[0], device=bound.map.matrix.values.device)
     extreme = RegionSoftmax([rows], 1 / bound.own_margin(margin), minimum=not bound.upper)
     function = nn.Sequential(bound.map, extreme)
     return Constraint(Box(**bound.tightened(margin)), function, bound.weight, divergence)

@@ -34,6 +34,7 @@ from torchsfp.radiotherapy.planning.dose_bounds import DoseBounds
 from torchsfp.radiotherapy.planning.methods import METHODS
 from torchsfp.radiotherapy.planning.options import Options
 from torchsfp.radiotherapy.planning.ordering import COMPROMISES, clinic_priorities
+from torchsfp.radiotherapy.planning.precision import SINGLE_PREFIX, iterates_in_float32
 from torchsfp.radiotherapy.planning.roughness import Roughness, dose_roughness, fluence_roughness
 from torchsfp.radiotherapy.planning.sparing import Sparing, sparing
 from torchsfp.radiotherapy.planning.stages import Journal, Stages, Stopped
@@ -193,6 +194,8 @@ class Planner:
             journal,
             progress,
         )
+        if iterates_in_float32(self.start, journal.folder):
+            stages.dtype, journal.prefix = torch.float32, SINGLE_PREFIX + journal.prefix
         ending = PlanStatus.COMPROMISE
         if journal.folder is not None:  # so that even a run killed at once can resume
             with only_warn("checkpoints"):
@@ -204,6 +207,11 @@ class Planner:
                 self.course.follow(stages)
             except (Stopped, KeyboardInterrupt) as stop:
                 ending = stop.status if isinstance(stop, Stopped) else PlanStatus.INTERRUPTED
+            except torch.OutOfMemoryError:
+                if self.options.sharded:  # the other ranks cannot know of it
+                    raise
+                ending = PlanStatus.INTERRUPTED
+                self.course.notes.append("The device ran out of memory; this is the plan so far.")
         return self._outcome(stages, ending)
 
     def _judged(self, x: Tensor) -> Outcome:

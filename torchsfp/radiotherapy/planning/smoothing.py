@@ -24,7 +24,7 @@ def smooth(
         return
 
     def follow(run: Run) -> None:
-        latest[0] = run.x
+        latest[0] = stages.as_weights(run.x)
 
     solver = Superiorized(
         stages.method.solver,
@@ -39,6 +39,7 @@ def smooth(
     # Being within a bound's margin means meeting its goal.
     tol = 0.99 * min(bound.own_margin(margin) for bound in held)
     x = stages.run(held, margin, solver, [follow], tol=tol, max_iter=_MOST_SMOOTHING).x
+    x = stages.as_weights(x)
     if not any(stages.shortfalls(held, x)) and roughness(x) < roughness(stages.x):
         stages.x = x
     stages.stop_if_cut_short()

@@ -49,7 +49,7 @@ class Sparing:
 
         def cost(x: Tensor) -> Tensor:
             roughness = 0 if self.jumps is None else self.jumps(x).square().mean()
-            return self.means @ x + _ROUGHNESS_COST * stages.scale * roughness
+            return self.means.to(x) @ x + _ROUGHNESS_COST * stages.scale * roughness
 
         is_tight = any(bound.room < math.inf for bound in held)
         accuracy = _ACCURACY._replace(rounds=_ROUNDS_IF_TIGHT) if is_tight else _ACCURACY

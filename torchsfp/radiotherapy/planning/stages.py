@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchsfp.callbacks.base import Callback
@@ -94,6 +95,8 @@ class Stages:
     """By their text, the multipliers of the bounds that keep earlier gains."""
     ran_out: bool = False
     """Whether an objective was still falling when its rounds were spent."""
+    dtype: torch.dtype = torch.float64
+    """That of the solves. `x` stays in float64, in which every shortfall is judged."""
 
     def run(
         self,
@@ -107,7 +110,14 @@ class Stages:
         problem = Problem([self.method.constraint(bound, margin) for bound in bounds], self.domain)
         watched = Watched(solver, problem, self.goals, bounds, self.settings)
         options.update(self.options(callbacks), rtol=self.method.rtol)
-        return solve(problem, self.x, watched, **options)
+        return solve(problem, self.x.to(self.dtype), watched, **options)
+
+    def as_weights(self, x: Tensor) -> Tensor:
+        """An iterate in float64. What lay on a rounded bound lies on the bound itself."""
+        if x.dtype == torch.float64:
+            return x
+        lower, upper = self.domain.bounds_like(self.x)
+        return lower.where(x <= lower.to(x), upper.where(x >= upper.to(x), x))
 
     def options(self, callbacks: Sequence[Callable[[Run], Any]] = ()) -> dict[str, Any]:
         """What every solve of the plan shares."""
@@ -124,11 +134,13 @@ class Stages:
 
         def stop_if_met(run: Run) -> bool:
             if run.scalars[WANTED_SHORTFALL] == 0:
-                holding.append(run.x)
+                x = self.as_weights(run.x)
+                if self.dtype == x.dtype or not any(self.shortfalls(bounds, x)):
+                    holding.append(x)
             return bool(holding)
 
         result = self.run(bounds, margin, self.method.solver, callbacks=[stop_if_met], tol=0)
-        self.x = holding[0] if holding else result.x
+        self.x = holding[0] if holding else self.as_weights(result.x)
         if holding:
             self.journal.limit = None
         self.stop_if_cut_short()
