@@ -34,7 +34,7 @@ from torchsfp.radiotherapy.planning.dose_bounds import DoseBounds
 from torchsfp.radiotherapy.planning.methods import METHODS
 from torchsfp.radiotherapy.planning.options import Options
 from torchsfp.radiotherapy.planning.ordering import COMPROMISES, clinic_priorities
-from torchsfp.radiotherapy.planning.precision import SINGLE_PREFIX, iterates_in_float32
+from torchsfp.radiotherapy.planning.precision import FLOAT32_MARK, iterates_in_float32
 from torchsfp.radiotherapy.planning.roughness import Roughness, dose_roughness, fluence_roughness
 from torchsfp.radiotherapy.planning.sparing import Sparing, sparing
 from torchsfp.radiotherapy.planning.stages import Journal, Stages, Stopped
@@ -195,7 +195,7 @@ class Planner:
             progress,
         )
         if iterates_in_float32(self.start, journal.folder):
-            stages.dtype, journal.prefix = torch.float32, SINGLE_PREFIX + journal.prefix
+            stages.dtype, journal.prefix = torch.float32, journal.prefix + FLOAT32_MARK
         ending = PlanStatus.COMPROMISE
         if journal.folder is not None:  # so that even a run killed at once can resume
             with only_warn("checkpoints"):

@@ -117,7 +117,7 @@ class Stages:
         if x.dtype == torch.float64:
             return x
         lower, upper = self.domain.bounds_like(self.x)
-        return lower.where(x <= lower.to(x), upper.where(x >= upper.to(x), x))
+        return lower.where(x <= lower.to(x), upper.where(x >= upper.to(x), x.double()))
 
     def options(self, callbacks: Sequence[Callable[[Run], Any]] = ()) -> dict[str, Any]:
         """What every solve of the plan shares."""
