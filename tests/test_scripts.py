@@ -23,3 +23,13 @@ def test_a_quick_run_gives_its_tables(script, tmp_path):
     assert tables
     assert not any("| nan" in table for table in tables)
     assert script == "benchmarks" or list(tmp_path.glob("*/*.png"))
+
+
+def test_the_benchmark_compares_a_device_with_the_cpu(tmp_path):
+    done = subprocess.run(
+        [sys.executable, "-m", "benchmarks", "--quick", "--device", "cpu", "--out", tmp_path],
+        env={**os.environ, "PYTHONPATH": PATHS}, capture_output=True, text=True,
+    )  # fmt: skip
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.count("| met |") == 3
+    assert all(path.name.startswith("device_") for path in tmp_path.iterdir())

@@ -2,6 +2,7 @@
 
 from experiment import main
 
+from benchmarks.device import device_planning, device_products, device_solvers
 from benchmarks.feasibility import linear, nonlinear
 from benchmarks.kernels import products, sweep
 from benchmarks.overhead import batch, iteration
@@ -17,4 +18,4 @@ SECTIONS = [
     *(planning, planners, methods, smoothing, products, sweep, linear, nonlinear),
     *(iteration, batch, command, tenfold, many_unknowns, training),
 ]
-main("benchmark", __doc__, SECTIONS)
+main("benchmark", __doc__, SECTIONS, [device_products, device_solvers, device_planning])

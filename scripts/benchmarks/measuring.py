@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from experiment import Experiment
 
 from torchsfp.radiotherapy.examples import example_path
@@ -71,6 +72,8 @@ def in_turns(works: list[Callable[[], Any]], repeats: int) -> list[tuple[float, 
         for k, work in enumerate(works):
             began = time.perf_counter()
             results[k] = work()
+            if torch.cuda.is_initialized():  # a call returns before its kernels have run
+                torch.cuda.synchronize()
             seconds[k].append(time.perf_counter() - began)
     return [(statistics.median(s[-repeats:]), r) for s, r in zip(seconds, results, strict=True)]
 

@@ -6,18 +6,24 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
+import pytest
+import scipy.sparse
 import torch
 import torch.distributed as dist
 
 import torchsfp as sfp
 from tests.helpers import SOLVERS, assert_close, randn, slabs
+from tests.other_device import other_device
 from tests.radiotherapy.phantom import GOALS, assert_meets_goals, phantom
-from torchsfp.radiotherapy import plan, save_case
+from torchsfp.linalg import threads
+from torchsfp.radiotherapy import Case, load_case, plan, save_case
 
 SHARDABLE = ["mm", "mm-cg", "lbfgs", "cq", "surrogate", "accelerated", "working-set"]
 MATRIX, LOWER, UPPER = slabs(300, 8)
+FOUR_VOXELS = np.array([[1.0, 0.1], [0.1, 1.0], [0.5, 0.2], [0.2, 0.6]])
 ENVIRONMENT = {
     **os.environ,
     "PYTHONPATH": str(Path(__file__).parents[2]),
@@ -45,6 +51,26 @@ def solutions(linear, folder):
     }  # fmt: skip
 
 
+def on_a_device(rank, folder):
+    """Under a backend that, like NCCL, serves only the device."""
+    found, all_reduce = {}, dist.all_reduce
+    with (
+        other_device() as device,
+        mock.patch.object(dist, "get_backend_config", lambda: f"{device}:nccl"),
+        mock.patch.object(dist, "all_reduce", lambda tensor: all_reduce(tensor.host)),
+    ):
+        linear = sfp.Linear.sharded(scipy.sparse.csr_array(MATRIX.chunk(2)[rank].numpy()))
+        slab = sfp.Problem(sfp.Constraint(sfp.Box(LOWER, UPPER), linear))
+        found["x"] = sfp.solve(slab, randn(8).to(device), sfp.GaussNewton()).x.cpu()
+        case = load_case(folder / "case.npz", shard=(rank, 2))
+        found["met"] = plan(case, "T: Min >= 50 Gy", device=device, sharded=True, spare=False).met
+    with mock.patch.object(threads, "CPU_IS_HOST", False):
+        goals = "T: Min >= 50 Gy, priority 1\nA: Max <= 15 Gy, priority 2\nminimize B: Mean"
+        outcome = plan(case, goals, sharded=True)
+    found["against"] = outcome.conflicts[0].against
+    return found | {"weights": torch.tensor(outcome.weights), "dose": torch.tensor(outcome.dose)}
+
+
 def be_a_rank(task, rank, folder):
     dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
     linear = sfp.Linear.sharded([MATRIX[:110].to_sparse(), MATRIX[110:]][rank])
@@ -59,6 +85,7 @@ def be_a_rank(task, rank, folder):
         except ValueError as error:
             found["refused"].append(str(error))
     torch.save(found, folder / f"{rank}.pt")
+    torch.save(on_a_device(rank, folder), folder / f"device-{rank}.pt")
     dist.destroy_process_group()
 
 
@@ -72,10 +99,30 @@ def run_ranks(task, folder):
         return [(rank.communicate(timeout=120)[1].decode(), rank.returncode) for rank in ranks]
 
 
-def test_two_ranks_give_what_one_process_gives(tmp_path):
-    endings = run_ranks("solve", tmp_path)
+@pytest.fixture(scope="module")
+def solved(tmp_path_factory):
+    """The folder of the ranks' results."""
+    folder = tmp_path_factory.mktemp("ranks")
+    save_case(Case(FOUR_VOXELS, {"T": [0, 1], "A": [2], "B": [3]}), folder / "case.npz")
+    endings = run_ranks("solve", folder)
     assert [status for _, status in endings] == [0, 0], endings
-    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in "01")
+    return folder
+
+
+def test_two_ranks_on_a_device(solved):
+    first, second = (torch.load(solved / f"device-{rank}.pt") for rank in "01")
+    image = MATRIX @ first["x"]
+    assert_close(image, image.clamp(LOWER, UPPER), 1e-7)
+    assert first["met"]
+    assert first["against"][0].startswith("T: Min")
+    assert torch.equal(first["weights"], second["weights"])
+    # Both organs get least where the target has just its dose.
+    np.testing.assert_allclose(first["weights"], 50 / 1.1, rtol=0.02)
+    assert_close(first["dose"], FOUR_VOXELS @ first["weights"].numpy(), 1e-13)
+
+
+def test_two_ranks_give_what_one_process_gives(solved):
+    first, second = (torch.load(solved / f"{rank}.pt") for rank in "01")
     refused = first.pop("refused")
     assert refused
     assert all("cannot be sharded" in message for message in refused)
@@ -83,7 +130,7 @@ def test_two_ranks_give_what_one_process_gives(tmp_path):
         alone = sfp.solve(problem(sfp.Linear(MATRIX)), randn(8), SOLVERS[name], max_iter=6)
         assert torch.equal(x, second[name])
         assert_close(x, alone.x, 1e-6)
-    writing_processes = {path.name.split(".")[-2] for path in tmp_path.glob("*/events.*")}
+    writing_processes = {path.name.split(".")[-2] for path in solved.glob("*/events.*")}
     assert len(writing_processes) == 1
 
 

@@ -50,7 +50,7 @@ class Csr:
     def times(self, x: Tensor) -> Tensor:
         """Along the last axis, in the finer of the two precisions, and in the dtype of `x`."""
         vectors = x.to(torch.promote_types(x.dtype, self.values.dtype))
-        vectors = (vectors if x.ndim == 1 else vectors.reshape(-1, x.shape[-1]).T).contiguous()
+        vectors = (vectors if x.ndim == 1 else vectors.flatten(0, -2).T).contiguous()
         if vectors.dtype == self.values.dtype and len(self.values) <= _LARGEST_INT32:
             images = self._whole @ vectors
         else:
