@@ -24,8 +24,14 @@ class Held(Tensor):
     @staticmethod
     def __new__(cls, host):
         is_strided = host.layout == torch.strided
-        view = {"strides": host.stride(), "storage_offset": host.storage_offset()} if is_strided else {}
-        held = Tensor._make_wrapper_subclass(cls, host.shape, dtype=host.dtype, device=OTHER, **view)
+        view = (
+            {"strides": host.stride(), "storage_offset": host.storage_offset()}
+            if is_strided
+            else {}
+        )
+        held = Tensor._make_wrapper_subclass(
+            cls, host.shape, dtype=host.dtype, device=OTHER, **view
+        )
         held.host = host
         return held
 
@@ -83,7 +89,11 @@ class _Functions(TorchFunctionMode):
                 parts = (part.host for part in args[:3])
                 return Held(function(*parts, *args[3:], **{**kwargs, "device": "cpu"}))
         if name in ("tensor", "as_tensor") and kwargs.get("device") == OTHER:
-            made = first if isinstance(first, Tensor) else function(*args, **kwargs | {"device": "cpu"})
+            made = (
+                first
+                if isinstance(first, Tensor)
+                else function(*args, **kwargs | {"device": "cpu"})
+            )
             return made.to(OTHER, kwargs.get("dtype") or made.dtype)
         return function(*args, **kwargs)
 

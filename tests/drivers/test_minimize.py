@@ -165,7 +165,9 @@ def test_a_larger_image_is_denoised():
 
 
 def test_a_linear_program_agrees_with_highs():
-    rows = scipy.sparse.random_array((150, 200), density=0.05, rng=0)
+    rows = scipy.sparse.random_array(
+        (150, 200), density=0.05, random_state=np.random.default_rng(0)
+    )
     cost, limits = -np.random.default_rng(0).random(200), np.ones(150)
     problem = sfp.Problem(sfp.Constraint(sfp.Box(upper=limits), rows), sfp.Box(0.0, 2.0))
     result = sfp.minimize(lambda x: x @ torch.from_numpy(cost), problem, np.zeros(200))

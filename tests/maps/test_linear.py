@@ -62,7 +62,9 @@ def test_every_way_to_differentiate_a_map_around_it(storage, dtype, error, path)
 
 @given(st.integers(1, 30), st.integers(1, 30), st.floats(0, 1), st.integers(0, 99), st.booleans())
 def test_the_adjoint_is_adjoint(rows, columns, density, seed, as_dense):
-    matrix = scipy.sparse.random_array((rows, columns), density=density, rng=seed)
+    matrix = scipy.sparse.random_array(
+        (rows, columns), density=density, random_state=np.random.default_rng(seed)
+    )
     linear = sfp.Linear(matrix.toarray() if as_dense else matrix)
     x, y = randn(columns, seed=seed), randn(rows, seed=seed + 1).relu()
     assert_close(linear(x), matrix.toarray() @ x.numpy())

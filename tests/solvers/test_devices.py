@@ -108,6 +108,19 @@ def test_few_readbacks_whatever_the_size(name, rows, device_path):
     assert (totals[-1] - totals[2]) / (len(totals) - 3) <= MOST_READBACKS[name], counter.calls
 
 
+@pytest.mark.parametrize("rows", [40, 160])
+def test_few_readbacks_in_a_round_of_minimize(rows, device_path):
+    matrix, lower, upper = slabs(rows, 20)
+    problem = sfp.Problem([sfp.Constraint(sfp.Box(lower, upper), matrix.to_sparse())])
+    totals = []
+    with Readbacks() as counter:
+        sfp.minimize(
+            lambda x: (x**4).sum(), problem, randn(20), max_iter=4,
+            callbacks=[lambda run: totals.append(counter.calls.total())],
+        )  # fmt: skip
+    assert (totals[-1] - totals[0]) / (len(totals) - 1) <= 200, counter.calls
+
+
 @pytest.mark.parametrize("name", DIVERGENCES)
 @pytest.mark.parametrize("repeats", [1, 100])
 def test_divergences_read_back_only_in_the_search_for_a_plane(name, repeats, device_path):

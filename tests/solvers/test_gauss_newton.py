@@ -120,7 +120,9 @@ def test_a_factor_that_would_not_fit_is_never_begun(monkeypatch):
 
 @pytest.mark.parametrize("density", [0.002, 0.02])
 def test_the_size_of_a_factor_is_foreseen(density):
-    rows = scipy.sparse.random_array((900, 700), density=density, rng=0, format="csr")
+    rows = scipy.sparse.random_array(
+        (900, 700), density=density, random_state=np.random.default_rng(0), format="csr"
+    )
     system = saddle.SparseSaddle(None, rows)
     assert system.factor(np.ones(700), np.ones(900))
     counts = np.diff(system._factor.factors()[0].indptr)

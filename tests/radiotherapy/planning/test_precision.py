@@ -40,7 +40,9 @@ def test_sparing_does_as_well_in_float32(dtypes, monkeypatch):
 
 
 def test_wishes_and_a_conflict_leave_nothing_on_the_host():
-    case = Case(np.array([[1.0, 0.1], [0.1, 1], [0.5, 0.2], [0.2, 0.6]]), {"T": [0, 1], "A": [2], "B": [3]})
+    case = Case(
+        np.array([[1.0, 0.1], [0.1, 1], [0.5, 0.2], [0.2, 0.6]]), {"T": [0, 1], "A": [2], "B": [3]}
+    )
     goals = "T: Min >= 50 Gy, priority 1\nA: Max <= 15 Gy, priority 2\nminimize B: Mean"
     with other_device() as device:
         outcome = plan(case, goals, device=device)

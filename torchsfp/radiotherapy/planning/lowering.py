@@ -51,9 +51,7 @@ def lowest(stages: Stages, held: Sequence[DoseBound], aim: Aim, start: Tensor) -
             x,
             _SOLVER,
             accuracy=aim.accuracy,
-            first_multipliers=_first_multipliers(stages, stack, x, aim.size)
-            if is_tight
-            else None,
+            first_multipliers=_first_multipliers(stages, stack, x, aim.size) if is_tight else None,
             # Being within a bound's margin means meeting its goal.
             tol=0.99 * min([margin, *(bound.own_margin(margin) for bound in held)]),
             **stages.options(),

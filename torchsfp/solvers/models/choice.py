@@ -80,7 +80,7 @@ def is_small(point: Evaluation, is_bent: bool = False) -> bool:
     unknowns = point.x.shape[-1]
     outputs = sum(y.shape[-1] for y in point.images) + unknowns * is_bent
     work = outputs * unknowns * (min(outputs, unknowns) + 1)
-    return work <= _MOST_SPECTRAL_WORK and not point.problem.is_sharded
+    return work <= _MOST_SPECTRAL_WORK
 
 
 def evaluation_work(point: Evaluation) -> float:
