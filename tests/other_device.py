@@ -47,17 +47,17 @@ def _computed(function, args, kwargs):
         return function(*args, **kwargs)
     if function.overloadpacket in _TAKE_HOST_INDICES:
         tensors = [args[0], *args[2:3]]
-    if function is not aten.copy_.default and is_held:
-        if any(not isinstance(tensor, Held) and tensor.ndim for tensor in tensors):
-            raise RuntimeError(f"{function} got tensors on two devices")
+    has_strays = any(not isinstance(tensor, Held) and tensor.ndim for tensor in tensors)
+    if is_held and has_strays and function is not aten.copy_.default:
+        raise RuntimeError(f"{function} got tensors on two devices")
     stays = (kwargs.get("device") or OTHER) == OTHER
     host_args, host_kwargs = tree_map_only(Held, lambda held: held.host, (args, kwargs))
     if "device" in kwargs:
         host_kwargs["device"] = torch.device("cpu")
     result = function(*host_args, **host_kwargs)
-    if function._schema.is_mutable and args and result is host_args[0]:
-        if args[0].shape == result.shape:
-            return args[0]
+    is_in_place = function._schema.is_mutable and result is host_args[0]
+    if is_in_place and args[0].shape == result.shape:
+        return args[0]
     if not stays:
         return result
     return return_and_correct_aliasing(function, args, kwargs, tree_map_only(Tensor, Held, result))
