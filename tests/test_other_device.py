@@ -40,6 +40,7 @@ def test_newton_steps_on_a_banded_system(kind, solver, device):
     problem = sfp.Problem(sfp.Constraint(sfp.Point(1.0), function), sfp.NonNegative())
     result = sfp.solve(problem, torch.zeros(size, dtype=torch.float64, device=device), solver)
     assert result.x.device == device
+    assert result.status == "feasible", result.message
     x = result.x.numpy(force=True)
     assert_close(band @ x + (kind == "function") * x**3, np.ones(size), 1e-7)
 
