@@ -31,5 +31,5 @@ def test_the_benchmark_compares_a_device_with_the_cpu(tmp_path):
         env={**os.environ, "PYTHONPATH": PATHS}, capture_output=True, text=True,
     )  # fmt: skip
     assert done.returncode == 0, done.stderr
-    assert done.stdout.count("| met |") == 3
+    assert done.stdout.count("| met |") == 2
     assert all(path.name.startswith("device_") for path in tmp_path.iterdir())

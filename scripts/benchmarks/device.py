@@ -41,7 +41,7 @@ def device_solvers(experiment: Experiment) -> None:
     phantom = Phantom(*Phantom.read(case_file(experiment)))
     matrix, steps, rows = phantom.matrix, 2 if experiment.quick else 100, []
     dose = matrix @ np.full(matrix.shape[1], phantom.uniform_weight())
-    for solver in (sfp.CQ(), sfp.LBFGS(), sfp.MM("cg")):
+    for solver in [sfp.LBFGS()] if experiment.quick else [sfp.LBFGS(), sfp.CQ(), sfp.MM("cg")]:
         for device in (CPU, experiment.device):
             slabs = sfp.Constraint(sfp.Box(0.99 * dose, 1.01 * dose), matrix.astype(np.float32))
             problem = sfp.Problem(slabs, sfp.NonNegative()).to(device)
@@ -63,8 +63,10 @@ def device_planning(experiment: Experiment) -> None:
     def judged(weights: np.ndarray) -> list[Any]:
         return [verdict(phantom, weights, goals), (phantom.matrix @ weights).mean()]
 
-    seconds, weights = timed(functools.partial(scipy_plan, *raw, goals, SECONDS))
-    rows = [["SciPy baseline", False, seconds, *judged(weights), ""]]
+    rows = []
+    if not experiment.quick:
+        seconds, weights = timed(functools.partial(scipy_plan, *raw, goals, SECONDS))
+        rows.append(["SciPy baseline", False, seconds, *judged(weights), ""])
     for spare in (False,) if experiment.quick else (False, True):
         for device in (CPU, experiment.device):
             work = functools.partial(plan, case, as_text(goals), device=device, spare=spare)

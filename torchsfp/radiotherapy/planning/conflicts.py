@@ -18,7 +18,8 @@ def find_conflicts(stages: Stages) -> tuple[Conflict, ...]:
     """Two goals pull against each other if they are at or past their limits, and the changes of
     the weights that they ask for point apart."""
     goals = stages.goals
-    pulls = [_pull(bound, stages.x, MARGINS[0] * stages.scale) for bound in goals]
+    # A goal that has just reached the margin that it aimed at is at its limit too.
+    pulls = [_pull(bound, stages.x, 1.01 * MARGINS[0] * stages.scale) for bound in goals]
     conflicts = []
     for bound, pull, shortfall in zip(goals, pulls, stages.shortfalls(goals), strict=True):
         if shortfall:
