@@ -2,6 +2,7 @@
 
 from experiment import main
 
+from benchmarks.device import device_planning, device_products, device_solvers
 from benchmarks.feasibility import linear, nonlinear
 from benchmarks.kernels import products, sweep
 from benchmarks.overhead import batch, iteration
@@ -19,4 +20,4 @@ SECTIONS = [
     *(iteration, batch, command, tenfold, many_unknowns, training),
     row_methods,
 ]
-main("benchmark", __doc__, SECTIONS)
+main("benchmark", __doc__, SECTIONS, [device_products, device_solvers, device_planning])
