@@ -15,7 +15,7 @@ import torchsfp as sfp
 from benchmarks.measuring import in_turns, peer
 
 TOL = 1e-6
-OWN_SECONDS, HIGHS_SECONDS = 5, 30
+OWN_SECONDS, HIGHS_SECONDS = 5, 10
 SOLVERS = {
     "LBFGS": sfp.LBFGS(),
     "MM": sfp.MM(),

@@ -10,7 +10,7 @@ from benchmarks.measuring import case_file, peer, timed
 from benchmarks.prescription import Limit, Phantom, as_text, limits
 from torchsfp.radiotherapy import load_case, plan
 
-SECONDS = 90.0
+SECONDS = 60.0
 first_plan = functools.partial(plan, spare=False)
 TASKS = [
     ("full", limits(core=10)),

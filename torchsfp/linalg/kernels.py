@@ -38,14 +38,16 @@ def kernel(*, reorder: bool = False, inline: str = "never") -> Callable[[Any], A
 
 
 @kernel(inline="always")
-def _sparse_dot(start: int, end: int, columns: Array, values: Array, x: Array) -> float:
+def _sparse_dot(
+    start: int, end: int, columns: Array, values: Array, x: Array, ahead: int = _AHEAD
+) -> float:
     # Four scalar sums beat the vector gather that the compiler would choose.
     k, stop = uint64(start), uint64(end)
     one, two, three, four = uint64(1), uint64(2), uint64(3), uint64(4)
     a = b = c = d = x.dtype.type(0)
     while k + four <= stop:
-        prefetch(values, k + uint64(_AHEAD))
-        prefetch(columns, k + uint64(_AHEAD))
+        prefetch(values, k + uint64(ahead))
+        prefetch(columns, k + uint64(ahead))
         a += values[k] * x[columns[k]]
         b += values[k + one] * x[columns[k + one]]
         c += values[k + two] * x[columns[k + two]]
@@ -109,7 +111,10 @@ def sparse_product(
     for item in range(len(xs)):
         x = xs[item]
         for i in range(first, last):
-            out[item, i] = _sparse_dot(starts[i], ends[i], columns, values, x)
+            # In a choice of rows, what comes next lies elsewhere.
+            following = starts[min(i + 1, last - 1)]
+            ahead = following - starts[i] if following > ends[i] else _AHEAD
+            out[item, i] = _sparse_dot(starts[i], ends[i], columns, values, x, ahead)
 
 
 @kernel()
