@@ -55,7 +55,7 @@ def test_a_plan_fills_its_folder(capsys):
 
 def test_a_missed_goal(capsys, no_figures):
     Path("goals.txt").write_text(CONFLICT)
-    assert main([*PLAN, "--out", "run"]) == 1
+    assert main([*PLAN, "--out", "run", "--compromise", "shared"]) == 1
     assert (summary()["met"], summary()["status"]) == (False, "compromise")
     for goal in summary()["goals"]:
         assert goal["shortfall_gy"] == pytest.approx(5, abs=0.7)
@@ -123,7 +123,7 @@ def test_beams_bounds_and_a_warm_start(no_figures):
     assert_meets_goals(CASE, weights)
     assert not weights[48:60].any()
     assert weights.max() <= 40
-    assert main([*PLAN, "--out", "again", "--start", "run/weights.csv"]) == 0
+    assert main([*PLAN, "--out", "again", "--start", "run/weights.csv", "--no-spare"]) == 0
     np.testing.assert_array_equal(np.load("again/weights.npy"), weights)
 
 
@@ -160,7 +160,7 @@ def test_a_killed_plan_resumes_to_the_same_weights(no_figures):
     Path("goals.txt").write_text(GOALS + "minimize Cord: Mean")
     command = [*PLAN, "--smooth", "fluence", "--out"]
     with subprocess.Popen([sys.executable, "-m", "torchsfp", *command, "run"]) as process:
-        while process.poll() is None and not Path("run/checkpoints/solve-004.pt").exists():
+        while process.poll() is None and not list(Path("run").glob("checkpoints/solve-*003.pt")):
             time.sleep(0.01)
         process.kill()
     assert process.returncode == -signal.SIGKILL
