@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from torchsfp.linalg.interior import Program
 
 _MOST_DENSE_ENTRIES = 2**24
-_MOST_WORK = 2e10
+# For one factor. A stated quadratic program is worth ten times as much.
+_MOST_WORK = 1e9
 # Items take the path in turn, while rounds serve a whole batch at once.
 _MOST_SMALL_ITEMS = 8
 _CLOSE_ENOUGH = 1e-12
@@ -68,7 +69,7 @@ def _end_for_item(objective: Kinked, point: Evaluation) -> tuple[Tensor, Blocks]
     dense = dense if (height + width) * width <= _MOST_DENSE_ENTRIES else np.inf
     is_full = 10 * program.rows.nnz > height * width > 10**5
     sparse = np.inf if is_full and dense < np.inf else sparse_work(program.square, program.rows)
-    if min(dense, sparse) > _MOST_WORK:
+    if min(dense, sparse) > _MOST_WORK * (10 if hasattr(objective.value, "hessian") else 1):
         return None
     best = None
     # Squaring the rows costs digits, which only a clear gain in time is worth.

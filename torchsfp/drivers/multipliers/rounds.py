@@ -25,7 +25,8 @@ from torchsfp.solvers.models.choice import binding_choice, is_small
 
 # Newton steps solve a round's problem. First-order steps only improve on it, and do best with
 # short rounds and stiffer terms. Each pair is for first-order steps and then for Newton's.
-_STEPS, _FIRST_BOOST, _FRUITLESS_ROUNDS = (15, 30), (50.0, 10.0), (100, 15)
+_STEPS, _FIRST_BOOST, _FRUITLESS_ROUNDS = (10, 30), (200.0, 10.0), (100, 15)
+_ROUGH_BOOST = 50.0  # a rough answer comes sooner under softer terms
 _LARGEST_BOOST = 1e12
 # An exponential overflows before its argument has run away.
 _BOTTOM = {torch.float64: -1e75, torch.float32: -1e28}
@@ -66,7 +67,8 @@ class Rounds:
         memory.units = memory.seen.where(memory.seen > 0, usual.nan_to_num(1.0))
         memory.limit = far_limit(memory.units.maximum(usual.nan_to_num(1.0)))
         shape = (*x.shape[:-1], len(memory.multipliers))
-        memory.boost = x.new_full(shape, _FIRST_BOOST[memory.is_newton])
+        boost = _FIRST_BOOST[memory.is_newton] if self.accuracy is None else _ROUGH_BOOST
+        memory.boost = x.new_full(shape, boost)
         memory.residuals = memory.boost + math.inf
         memory.least_error = memory.earlier_least = none + math.inf
         memory.fruitless, memory.values = none.long(), x[..., :0]
@@ -191,7 +193,7 @@ class Rounds:
         if not (memory.closing or is_level or memory.rounds >= accuracy.rounds):
             return point
         memory.closing, memory.boost = memory.closing + 1, memory.boost * 2
-        near, _ = self._restored(point, memory, _STEPS[False] * (1 + memory.closing // 4))
+        near, _ = self._restored(point, memory, _RESTORING_STEPS // 2 * (1 + memory.closing // 4))
         is_close = whole_objective(self.objective, near) <= value + allowed * memory.closing / 2
         memory.decide(is_close & self.is_feasible(near), Verdict.SETTLED)
         memory.decide(memory.running & (memory.closing > _CLOSING_ROUNDS), Verdict.GAVE_UP)
