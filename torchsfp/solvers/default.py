@@ -156,7 +156,10 @@ def _reviewed(state: State) -> State:
     descending = ~newton & ~memory["sweeping"] & (now > 0)
     ended = descending & (now >= mark * (1 - torch.finfo(now.dtype).eps ** 0.5))
     slow = descending & ~memory["has_jammed"] & (_BRISK_FALL * now > mark)
-    slow &= spent >= (2 * _WINDOW if _is_cheap_to_ask(point) else _ITERATIONS_TO_ASK)
+    if _is_cheap_to_ask(point):
+        slow &= spent >= 2 * _WINDOW
+    else:  # at a fair pace, the end may come sooner than the answer
+        slow &= spent >= _ITERATIONS_TO_ASK * (1 + 3 * (2 * now <= mark))
     judged = newton & (spent % _NEWTON_WINDOW < _WINDOW) & (spent >= _NEWTON_WINDOW)
     state = replace(state, memory={**memory, "mark": mark.where(newton & ~judged, now)})
     if not (ended | slow | judged).any():
