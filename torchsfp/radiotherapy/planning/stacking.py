@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsfp.drivers.multipliers.penalties import Penalized
+from torchsfp.linalg.sharded import Sharded
 from torchsfp.maps.linear import Linear
 from torchsfp.problem.statement import Constraint
 from torchsfp.radiotherapy.case.influence import Influence
@@ -88,6 +89,11 @@ class Stack:
         if of_voxels or preferences:
             self.groups.append(of_voxels)
             self.constraints += _on_voxels(influence, of_voxels, margin, preferences)
+        elif isinstance(influence.matrix, Sharded):
+            # Only its maps tell a solve that ranks must share the clock, and that one writes.
+            self.constraints.append(
+                Constraint(Box(-math.inf), influence.rows(influence.voxels[:1]))
+            )
 
     def rows(self, vectors: Sequence[Tensor]) -> Iterator[tuple[DoseBound, Tensor]]:
         """From a vector for each constraint, a view of each bound's own entries."""
