@@ -14,7 +14,7 @@ from torchsfp.basics.inputs import number, whole_number
 from torchsfp.basics.modes import solving_modes
 from torchsfp.callbacks.tensorboard import TensorBoard
 from torchsfp.drivers.boundary import FlatProblem, in_form
-from torchsfp.drivers.solve import Watcher, solve
+from torchsfp.drivers.solve import Watcher, as_watchers, solve
 from torchsfp.problem.statement import Problem
 from torchsfp.result import Result, Status, has_status
 from torchsfp.solvers.base import Solver
@@ -41,7 +41,7 @@ class Series:
         if time_limit is not None:
             self._seconds = number(time_limit, "time_limit", 0, closed=True)
         self.log = None if log_dir is None else TensorBoard(log_dir)
-        self._watchers = list(callbacks) if isinstance(callbacks, Iterable) else [callbacks]
+        self._watchers = as_watchers(callbacks)
         self._results: list[Result] = []
         self._interrupted = False
         self._exits = contextlib.ExitStack()

@@ -94,6 +94,11 @@ def solve(
     return boundary.restore(result)
 
 
+def as_watchers(callbacks: Iterable[Watcher]) -> list[Watcher]:
+    """One callback may stand for a list of them."""
+    return list(callbacks) if isinstance(callbacks, Iterable) else [callbacks]
+
+
 def _watchers(
     run: Run,
     callbacks: Iterable[Watcher],
@@ -101,7 +106,7 @@ def _watchers(
     checkpoint: str | os.PathLike | None,
     progress: bool | None,
 ) -> list[Watcher]:
-    own = list(callbacks) if isinstance(callbacks, Iterable) else [callbacks]
+    own = as_watchers(callbacks)
     if not all(map(callable, own)):
         raise TypeError("callbacks must be functions of the run")
     watchers = ([] if checkpoint is None else [Checkpoint(checkpoint)]) + own

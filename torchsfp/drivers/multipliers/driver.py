@@ -13,7 +13,7 @@ from torchsfp.drivers.multipliers.gradient import attach_gradient_of_optimum
 from torchsfp.drivers.multipliers.memory import Memory, Verdict
 from torchsfp.drivers.multipliers.method import Multipliers
 from torchsfp.drivers.multipliers.rounds import Accuracy
-from torchsfp.drivers.solve import Watcher, solve
+from torchsfp.drivers.solve import Watcher, as_watchers, solve
 from torchsfp.maps.linear import largest_entry
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.problem.statement import Problem
@@ -45,7 +45,7 @@ def by_multipliers(
 ) -> Result:
     """With `needs_optimum`, only a minimiser has the status `feasible`."""
     runs: dict[Run, None] = {}
-    watchers = list(callbacks) if isinstance(callbacks, Iterable) else [callbacks]
+    watchers = as_watchers(callbacks)
     method = Multipliers(largest_entry(objective), solver, accuracy, first_multipliers)
     result = solve(problem, x0, method, callbacks=[runs.setdefault, *watchers], **options)
     (run,) = runs

@@ -26,15 +26,12 @@ class Penalized(RowwiseSet):
     def slack_at(self, y: Tensor) -> Tensor:
         return torch.full_like(y, torch.inf)
 
-    def force(self, y: Tensor) -> Tensor:
-        return self.weights * (y - self.box.project(y))
+    def cost(self, y: Tensor) -> Tensor:
+        excess = y - self.box.project(y)
+        return dot(self.weights * excess, excess) / 2
 
 
 def whole_objective(objective: Kinked, point: Evaluation) -> Tensor:
     pairs = zip(point.problem.terms, point.images, strict=True)
-    parts = [
-        dot(term.set.force(y), y - term.set.box.project(y)) / 2
-        for term, y in pairs
-        if isinstance(term.set, Penalized)
-    ]
+    parts = [term.set.cost(y) for term, y in pairs if isinstance(term.set, Penalized)]
     return total([objective.value(point.x), *parts])

@@ -133,8 +133,12 @@ class Rounds:
         # Finding the Hessian's pattern or forming it takes passes that grow with the unknowns.
         if memory.is_newton or not self.may_choose or memory.steps < 30 + point.x.shape[-1] / 10:
             return
-        sub = shifted(point, self.objective, memory.multipliers, memory.weights)
-        work = binding_choice(sub, sub.bend).work
+
+        def newton_work() -> float:
+            sub = shifted(point, self.objective, memory.multipliers, memory.weights)
+            return binding_choice(sub, sub.bend).work
+
+        work = point.problem.remember("Newton work", newton_work)
         if work <= min(memory.steps / _NEWTON_STEPS_SPENT, _MOST_NEWTON_WORK):
             memory.is_newton, memory.inner = True, None
             memory.remoteness = remoteness(point, memory.units)

@@ -4,7 +4,7 @@ Each part keeps what those before it gained.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
@@ -100,5 +100,5 @@ def _held(stages: Stages, goal: DoseBound) -> DoseBound:
     if goal.fallback is None or any(stages.shortfalls([goal.fallback])):
         return kept
     if goal.fallback.allowed != goal.allowed or goal.sign * (kept.limit - goal.fallback.limit) > 0:
-        return replace(goal.fallback)
+        return goal.fallback
     return kept

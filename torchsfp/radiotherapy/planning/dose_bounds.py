@@ -43,6 +43,11 @@ class DoseBound:
     """How far inside the limit some plan is known to lie, if the limit was set from that plan."""
 
     @property
+    def is_tight(self) -> bool:
+        """Whether the limit was set from a plan, and so leaves little room."""
+        return self.room < math.inf
+
+    @property
     def sign(self) -> int:
         return 1 if self.upper else -1
 

@@ -1,6 +1,5 @@
 """Lowering an objective by `minimize`, while bounds hold."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -39,7 +38,7 @@ def lowest(stages: Stages, held: Sequence[DoseBound], aim: Aim, start: Tensor) -
     """Weights under which `held` holds, or None. The caller must `stop_if_cut_short`."""
     margin = min([aim.margin, *(bound.room / 3 for bound in held)])
     # A limit that was set from this plan may be out of reach once other voxels are exempt.
-    is_tight = any(bound.room < math.inf for bound in held)
+    is_tight = any(bound.is_tight for bound in held)
     near = [start] if aim.keeps_cool else []
     stated = [bound.on_fewer_voxels(start, is_tight, near) for bound in held]
     for _ in range(_ATTEMPTS):
@@ -60,9 +59,7 @@ def lowest(stages: Stages, held: Sequence[DoseBound], aim: Aim, start: Tensor) -
         stages.ran_out |= result.iterations > aim.accuracy.rounds
         if result.status == "feasible" and not any(stages.shortfalls(held, found)):
             pressed = stack.rows(result.multipliers)
-            stages.pressures = {
-                b.text: float(y.abs().sum()) for b, y in pressed if b.room < math.inf
-            }
+            stages.pressures = {b.text: float(y.abs().sum()) for b, y in pressed if b.is_tight}
             return found
         if stages.cut_short is not None or is_tight:
             break
@@ -84,7 +81,7 @@ def _first_multipliers(stages: Stages, stack: Stack, x: Tensor, size: float) -> 
     multipliers = list(map(torch.zeros_like, images))
     factor = size * max(1.0, _PRECEDENCE / max([1.0, *stages.pressures.values()]))
     for (bound, y), (_, doses) in zip(stack.rows(multipliers), stack.rows(images), strict=True):
-        if bound.room < math.inf and len(doses):
+        if bound.is_tight and len(doses):
             binds = bound.sign * doses >= (bound.sign * doses).max() - bound.room
             y += binds * (bound.sign * factor * stages.pressures.get(bound.text, 1.0) / binds.sum())
     return multipliers

@@ -1,6 +1,5 @@
 """What sparing lowers. Every term is in Gy, and every dose in it is a share of the goals' own."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -51,7 +50,7 @@ class Sparing:
             roughness = 0 if self.jumps is None else self.jumps(x).square().mean()
             return self.means.to(x) @ x + _ROUGHNESS_COST * stages.scale * roughness
 
-        is_tight = any(bound.room < math.inf for bound in held)
+        is_tight = any(bound.is_tight for bound in held)
         accuracy = _ACCURACY._replace(rounds=_ROUNDS_IF_TIGHT) if is_tight else _ACCURACY
         cools = self.has_fall_off and not is_tight
         aim = Aim(cost, accuracy, _MARGIN * stages.scale, self.preferences, cools, _PRESSURE)
@@ -62,8 +61,9 @@ class Sparing:
         found = lowest(stages, held, aim, stages.x) if found is None else found
         stages.x = stages.x if found is None else found
         stages.stop_if_cut_short()
-        room = 0.02 * max(float(self.means @ stages.x), 0.1 * stages.scale)
-        limit, no_voxels = float(self.means @ stages.x) + room, np.zeros(0, int)
+        reached = float(self.means @ stages.x)
+        room = 0.02 * max(reached, 0.1 * stages.scale)
+        limit, no_voxels = reached + room, np.zeros(0, int)
         means, weight = Linear(self.means.unsqueeze(0)), len(stages.influence.voxels)
         return DoseBound(
             "sparing", means, False, True, limit, 0, weight, voxels=no_voxels, room=room
@@ -80,7 +80,7 @@ def sparing(
     tissue = without(union(case.structures.values()), inside)
     notes, preferences = (
         [],
-        _for_targets(influence, targets, goals) + _for_exempt(influence, goals, scale),
+        _for_targets(influence, targets, goals) + _for_exempt(influence, goals, inside, scale),
     )
     if not (has_grid := case.grid_shape is not None and case.voxel_size_mm is not None):
         notes.append(
@@ -114,12 +114,12 @@ def _sample(voxels: np.ndarray, most: float) -> np.ndarray:
 def _fall_off(case: Case, healthy: np.ndarray, targets: list[Target]) -> Preference:
     assert case.grid_shape is not None and case.voxel_size_mm is not None
     voxels = _sample(healthy, _SAMPLE)
-    limits = np.full(len(voxels), _FAR_SHARE * targets[0].reference)
+    far = _FAR_SHARE * targets[0].reference
+    limits = np.full(len(voxels), far)
     for target in targets:
         mm = distances_to(
             target.voxels, voxels, case.grid_shape, case.voxel_size_mm, 5 * _FALL_OFF_MM
         )
-        far = _FAR_SHARE * targets[0].reference
         limits = np.maximum(limits, far + (target.reference - far) * np.exp(-mm / _FALL_OFF_MM))
     return Preference(voxels, True, limits, _FALL_OFF_COST / targets[0].reference / len(voxels))
 
@@ -157,10 +157,9 @@ def _has_few_exempt(goal: ResolvedGoal) -> bool:
 
 
 def _for_exempt(
-    influence: Influence, goals: Sequence[ResolvedGoal], scale: float
+    influence: Influence, goals: Sequence[ResolvedGoal], inside: np.ndarray, scale: float
 ) -> list[Preference]:
     """The fall-off already keeps healthy tissue below a limit above the targets' doses."""
-    inside = union(target.voxels for target in find_targets(goals))
 
     def at_risk(goal: ResolvedGoal) -> np.ndarray:
         is_high = goal.upper and goal.dose > scale

@@ -74,7 +74,7 @@ def _rounds(stages: Stages, held: Sequence[DoseBound]) -> int:
     rounds = max(
         _FEWEST_ROUNDS, min(_MOST_ROUNDS, _WORK // math.prod(stages.influence.matrix.shape))
     )
-    return rounds if any(bound.room < math.inf for bound in held) else 2 * rounds
+    return rounds if any(bound.is_tight for bound in held) else 2 * rounds
 
 
 def _cost(wish: DoseBound, x: Tensor) -> float:
@@ -102,7 +102,7 @@ def _improve(
 
     if not isinstance(doses, Linear) or not is_small(stages, held, doses.shape[0]):
         return by_rounds()
-    is_open = any(b.allowed for b in held) and all(b.room == math.inf for b in held)
+    is_open = any(b.allowed for b in held) and not any(b.is_tight for b in held)
     rough = by_rounds() if is_open else None
     rows = Linear(wish.sign * doses.matrix.host_rows()[0]).to(start.device)
     exact = kept(exactly_lowest(stages, held, rows, start if rough is None else rough))
