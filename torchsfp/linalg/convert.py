@@ -99,6 +99,13 @@ def as_matrix(matrix: Any) -> Matrix:
     return _from_csr(coo.shape[1], offsets, columns, coo.values())
 
 
+def sharing_checked(csr: Any) -> Sparse:
+    """For SciPy's rows whose indices and floats have been checked already, which takes a pass."""
+    parts = (csr.indptr.astype(np.int64), csr.indices, csr.data)
+    offsets, columns, values = (as_tensor(part, "the matrix").contiguous() for part in parts)
+    return Sparse(offsets[:-1], offsets[1:], columns, values, csr.shape[1])
+
+
 def _real_entries(values: Tensor) -> Tensor:
     values = as_real(values, "the matrix")
     return values if values.dtype in (torch.float32, torch.float64) else values.float()

@@ -56,6 +56,11 @@ class Dense(Matrix):
     def rows(self, index: Tensor) -> "Dense":
         return Dense(self.values.detach()[index])
 
+    def above(self, other: Matrix) -> "Dense | None":
+        if isinstance(other, Dense) and self.entries + other.entries < _COMPILED_FROM_ENTRIES:
+            return Dense(torch.cat([self.dense(), other.dense()]))
+        return None
+
     def dense(self) -> Tensor:
         return self.values.detach()
 

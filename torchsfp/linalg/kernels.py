@@ -38,7 +38,7 @@ def kernel(*, reorder: bool = False, inline: str = "never") -> Callable[[Any], A
 
 
 @kernel(inline="always")
-def _sparse_dot(
+def sparse_dot(
     start: int, end: int, columns: Array, values: Array, x: Array, ahead: int = _AHEAD
 ) -> float:
     # Four scalar sums beat the vector gather that the compiler would choose.
@@ -60,7 +60,7 @@ def _sparse_dot(
 
 
 @kernel(inline="always")
-def _sparse_add(
+def sparse_add(
     start: int, end: int, columns: Array, values: Array, scale: float, out: Array
 ) -> None:
     for k in range(uint64(start), uint64(end)):
@@ -114,7 +114,7 @@ def sparse_product(
             # In a choice of rows, what comes next lies elsewhere.
             following = starts[min(i + 1, last - 1)]
             ahead = following - starts[i] if following > ends[i] else _AHEAD
-            out[item, i] = _sparse_dot(starts[i], ends[i], columns, values, x, ahead)
+            out[item, i] = sparse_dot(starts[i], ends[i], columns, values, x, ahead)
 
 
 @kernel()
@@ -125,7 +125,7 @@ def sparse_adjoint(
         total = out[item]
         for i in rows:
             if ys[item, i] != 0:
-                _sparse_add(starts[i], ends[i], columns, values, ys[item, i], total)
+                sparse_add(starts[i], ends[i], columns, values, ys[item, i], total)
 
 
 @kernel()
@@ -138,12 +138,12 @@ def sparse_sweep(
         x = xs[item]
         for place, i in enumerate(rows):
             if norms[i] > 0:
-                value = _sparse_dot(starts[i], ends[i], columns, values, x)
+                value = sparse_dot(starts[i], ends[i], columns, values, x)
                 step = _slab_step(value, lower[item, i], upper[item, i], norms[i], rule)
                 if step != 0:
                     violated[item, place] = True
                     scale = x.dtype.type(relaxation * step)
-                    _sparse_add(starts[i], ends[i], columns, values, scale, x)
+                    sparse_add(starts[i], ends[i], columns, values, scale, x)
 
 
 @kernel()
@@ -165,7 +165,7 @@ def sparse_skipping_sweep(
             if radii[item, i] > away or not norms[i] > 0:
                 continue
             low, high = lower[item, i], upper[item, i]
-            value = _sparse_dot(starts[i], ends[i], columns, values, x)
+            value = sparse_dot(starts[i], ends[i], columns, values, x)
             step = _slab_step(value, low, high, norms[i], rule)
             violated[item, place] = step != 0
             if step == 0:
@@ -174,7 +174,7 @@ def sparse_skipping_sweep(
                     radii[item, i] = radius
                 continue
             scale = x.dtype.type(relaxation * step)
-            _sparse_add(starts[i], ends[i], columns, values, scale, x)
+            sparse_add(starts[i], ends[i], columns, values, scale, x)
             unmeasured += ends[i] - starts[i]
             if unmeasured >= len(x):  # by now a measurement costs little beside the steps
                 away, unmeasured = _distance(x, anchor), 0
@@ -203,7 +203,7 @@ def sparse_margins(
     counts: bool, scratch: Array, by_row: Array, by_column: Array,
 ) -> None:  # fmt: skip
     for i in range(len(starts)):
-        _sparse_add(starts[i], ends[i], columns, values, 1.0, scratch)  # adds up repeated columns
+        sparse_add(starts[i], ends[i], columns, values, 1.0, scratch)  # adds up repeated columns
         total = 0.0
         for k in range(uint64(starts[i]), uint64(ends[i])):
             j = columns[k]
@@ -228,7 +228,7 @@ def sparse_squared_norms(
             previous = np.int64(columns[k])
         if not ascending:
             # Going through a dense row adds up repeated columns before they are squared.
-            _sparse_add(starts[i], ends[i], columns, values, 1.0, scratch)
+            sparse_add(starts[i], ends[i], columns, values, 1.0, scratch)
             total = 0.0
             for k in range(uint64(starts[i]), uint64(ends[i])):
                 total += scratch[columns[k]] ** 2
@@ -242,7 +242,7 @@ def sparse_fill(
 ) -> None:
     for i in range(first, last):
         out[i] = 0
-        _sparse_add(starts[i], ends[i], columns, values, values.dtype.type(1), out[i])
+        sparse_add(starts[i], ends[i], columns, values, values.dtype.type(1), out[i])
 
 
 @kernel()
@@ -252,7 +252,7 @@ def sparse_gram(
     for i in range(len(starts)):
         for k in range(starts[i], ends[i]):
             scale = weights[i] * values[k]
-            _sparse_add(starts[i], ends[i], columns, values, scale, out[columns[k]])
+            sparse_add(starts[i], ends[i], columns, values, scale, out[columns[k]])
 
 
 @kernel(reorder=True)
@@ -299,3 +299,31 @@ def dense_sweep(
                 if step != 0:
                     violated[item, place] = True
                     _dense_add(values[i], x.dtype.type(relaxation * step), x)
+
+
+@kernel(reorder=True)
+def two_loops(pairs: Array, diagonal: Array, free: Array, v: Array) -> None:
+    """`quasi_newton.inverse_hessian_times` in place, with `free` as ones and zeros."""
+    count, zero = len(pairs) // 2, v.dtype.type(0)
+    curvatures, shares = np.zeros(count, v.dtype), np.zeros(count, v.dtype)
+    for i in range(count - 1, -1, -1):
+        step, change, curvature, along = pairs[2 * i], pairs[2 * i + 1], zero, zero
+        for j in range(len(v)):
+            curvature += step[j] * free[j] * change[j]
+            along += step[j] * free[j] * v[j]
+        if curvature > 0:
+            curvatures[i], shares[i] = curvature, along / curvature
+            _add_free(change, free, -shares[i], v)
+    v *= diagonal
+    for i in range(count):
+        if curvatures[i] > 0:
+            change, along = pairs[2 * i + 1], zero
+            for j in range(len(v)):
+                along += change[j] * free[j] * v[j]
+            _add_free(pairs[2 * i], free, shares[i] - along / curvatures[i], v)
+
+
+@kernel()
+def _add_free(row: Array, free: Array, scale: float, out: Array) -> None:
+    for j in range(len(out)):
+        out[j] += scale * row[j] * free[j]

@@ -72,6 +72,14 @@ class Matrix(nn.Module):
         """The same matrix in the storage that makes its products quickest."""
         return self
 
+    def is_compiled_for(self, x: Tensor) -> bool:
+        """Whether a product with `x` runs in a kernel."""
+        return False
+
+    def above(self, other: "Matrix") -> "Matrix | None":
+        """These rows and then the other's, if that needs no large copy."""
+        return None
+
     def row_blocks(self) -> tuple[Tensor, ...]:
         """The rows, in groups small enough to be held dense."""
         every_row = torch.arange(self.shape[0], device=self.values.device)

@@ -12,7 +12,8 @@ from torch import Tensor
 from torchsfp.linalg.csr import Csr
 from torchsfp.linalg.dense import Dense
 from torchsfp.linalg.matrix import Matrix, RowReader
-from torchsfp.linalg.threads import on_host
+from torchsfp.linalg.runs import Runs
+from torchsfp.linalg.threads import on_host, thread_count
 
 # A dense row streams about four times as fast as a sparse one, entry for entry.
 _DENSE_FROM_FILL = 0.25
@@ -70,13 +71,26 @@ class Sparse(Matrix):
             y = y.new_zeros(*y.shape[:-1], csr.shape[0]).index_add_(-1, index, y)
         return csr.transposed.times(y)
 
+    def is_compiled_for(self, x: Tensor) -> bool:
+        return on_host(x)
+
     def rows(self, index: Tensor) -> "Sparse":
         chosen = Sparse(self.starts[index], self.ends[index], *self._entries_and_width())
-        if not on_host(self.values):
-            whole, own = self._source()
-            own = torch.arange(self.shape[0], device=self.starts.device) if own is None else own
-            chosen._remember("source", lambda: (whole, own[index]))
+        whole, own = self._origin()
+        chosen._remember("origin", lambda: (whole, index.clone() if own is None else own[index]))
         return chosen
+
+    def _origin(self) -> tuple["Sparse", Tensor | None]:
+        """The matrix that these rows were first chosen from, and their numbers in it."""
+        return self._remember("origin", lambda: None) or (self, None)
+
+    def above(self, other: Matrix) -> "Sparse | None":
+        if not isinstance(other, Sparse):
+            return None
+        (whole, own), (others_whole, others) = self._origin(), other._origin()
+        if whole is not others_whole or own is None or others is None:
+            return None
+        return whole.rows(torch.cat([own, others]))
 
     def _entries_and_width(self) -> tuple[Tensor, Tensor, int]:
         return self.columns, self.values, self.shape[1]
@@ -109,7 +123,8 @@ class Sparse(Matrix):
 
     def packed(self) -> Matrix:
         size = self.shape[0] * self.shape[1]
-        if size <= _LARGEST_DENSE_COPY and self.entries >= _DENSE_FROM_FILL * size:
+        is_filled = size <= _LARGEST_DENSE_COPY and self.entries >= _DENSE_FROM_FILL * size
+        if is_filled and not (on_host(self.values) and self._runs()):
             return Dense(self.dense(), kernels_loaded=True)
         return self
 
@@ -151,14 +166,27 @@ class Sparse(Matrix):
     def _kernel(self, name: str) -> Callable[..., None]:
         from torchsfp.linalg import kernels
 
-        columns = self.columns.numpy()
-        return functools.partial(
-            getattr(kernels, f"sparse_{name}"),
-            self.starts.numpy(),
-            self.ends.numpy(),
-            columns.view(f"u{columns.itemsize}"),
-            self.values.numpy(),
-        )
+        if name in ("product", "adjoint") and (runs := self._runs()):
+            return runs.kernel(name, self.values.numpy())
+        kernel = getattr(kernels, f"sparse_{name}")
+        return functools.partial(kernel, *self._index_arrays(), self.values.numpy())
+
+    def _index_arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        columns = self.columns.numpy()[: len(self.values)]
+        return self.starts.numpy(), self.ends.numpy(), columns.view(f"u{columns.itemsize}")
+
+    def _runs(self) -> Runs | None:
+        return self._remember("runs", self._find_runs)
+
+    def _find_runs(self) -> Runs | None:
+        """A choice of rows shares the whole matrix's, so a row's sum is the same in both."""
+        whole, index = self._origin()
+        if index is not None:
+            return (runs := whole._runs()) and runs.rows(index.numpy())
+        starts, ends, columns = self._index_arrays()
+        if not Runs.would_pay(columns, self.entries, self.shape):
+            return None
+        return Runs.find(starts, ends, columns, self.row_ranges(thread_count(self.entries)))
 
     def row_ranges(self, count: int) -> list[tuple[int, int]]:
         def split() -> list[tuple[int, int]]:
@@ -169,9 +197,10 @@ class Sparse(Matrix):
         return self._remember(("ranges", count), split)
 
     def _source(self) -> tuple[Csr, Tensor | None]:
-        """On a device: the matrix that these rows were chosen from, and their numbers in it."""
-        parts = self.starts, self.ends, *self._entries_and_width()
-        return self._remember("source", lambda: (Csr.of_rows(*parts), None))
+        """`_origin`, as a device multiplies it."""
+        whole, index = self._origin()
+        parts = whole.starts, whole.ends, *whole._entries_and_width()
+        return whole._remember("csr", lambda: Csr.of_rows(*parts)), index
 
     def _own_rows(self) -> Csr:
         whole, index = self._source()

@@ -52,6 +52,8 @@ class BoundProblem:
     tol = 0.0
     """The violation at which a method that iterates within one step may stop."""
     tol_is_relative = False
+    metric: Tensor | None = None
+    """For each unknown, a factor on the gradient that `LBFGS` starts its steps from."""
 
     def __init__(self, terms: list[Term], maps: list[BoundMap], domain: Set | None) -> None:
         self.terms, self.maps, self.domain = terms, maps, domain
@@ -67,6 +69,11 @@ class BoundProblem:
     def is_curved(self) -> bool:
         """Whether a user's function has a part in the proximity."""
         return not self.is_linear or self.objective is not None
+
+    def is_compiled_for(self, x: Tensor) -> bool:
+        """Whether its products load the kernels anyway, so that other work may as well use them."""
+        matrices = (source.matrix for source in self.maps if isinstance(source, MatrixMap))
+        return x.ndim == 1 and any(matrix.is_compiled_for(x) for matrix in matrices)
 
     def proximity(self, distances: list[Any], bregman_shares: dict[int, Any]) -> Any:
         """From tensors, or from their values on the host."""

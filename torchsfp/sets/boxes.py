@@ -15,6 +15,13 @@ def clamp(y: Tensor, lower: Tensor | None, upper: Tensor | None) -> Tensor:
     return y.clamp(None if lower is None else lower.to(y), None if upper is None else upper.to(y))
 
 
+def bounds_like(y: Tensor, lower: Tensor | None, upper: Tensor | None) -> tuple[Tensor, Tensor]:
+    return (
+        y.new_full((), -math.inf) if lower is None else lower.to(y),
+        y.new_full((), math.inf) if upper is None else upper.to(y),
+    )
+
+
 class Intervals(RowwiseSet):
     """What boxes and points share: a row under one is a hyperslab to the row-action solvers."""
 
@@ -75,10 +82,7 @@ class Box(Intervals):
         return clamp(y, self.lower, self.upper)
 
     def bounds_like(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        return (
-            y.new_full((), -math.inf) if self.lower is None else self.lower.to(y),
-            y.new_full((), math.inf) if self.upper is None else self.upper.to(y),
-        )
+        return bounds_like(y, self.lower, self.upper)
 
 
 class NonNegative(Box):

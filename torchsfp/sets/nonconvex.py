@@ -11,7 +11,7 @@ from torchsfp.basics.inputs import number, whole_number
 from torchsfp.basics.layout import Layout
 from torchsfp.linalg.curvature import Curvature
 from torchsfp.sets.base import RowwiseSet, Set, VectorSet
-from torchsfp.sets.boxes import clamp
+from torchsfp.sets.boxes import bounds_like, clamp
 
 
 class PercentViolation(RowwiseSet):
@@ -46,14 +46,17 @@ class PercentViolation(RowwiseSet):
         else:
             self.count = whole_number(count, "PercentViolation: count", least=0)
 
-    def _allowed(self, length: int) -> int:
+    def allowed(self, length: int) -> int:
         if self.fraction is not None and self.count is None:
             return math.floor(self.fraction * length * (1 + 1e-12))  # 0.29 * 100 is 28.999...
         return min(self.count or 0, length)
 
     def project(self, y: Tensor) -> Tensor:
         inside = clamp(y, self.lower, self.upper)
-        return _keep_largest(y, inside, (y - inside).abs(), self._allowed(y.shape[-1]))
+        return _keep_largest(y, inside, (y - inside).abs(), self.allowed(y.shape[-1]))
+
+    def bounds_like(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        return bounds_like(y, self.lower, self.upper)
 
     def slack_at(self, y: Tensor) -> Tensor:
         if self.lower is not None:
@@ -63,7 +66,7 @@ class PercentViolation(RowwiseSet):
 
     def for_rows(self, index: Tensor, length: int) -> RowwiseSet:
         other = copy.copy(super().for_rows(index, length))
-        vars(other).update(count=self._allowed(length), fraction=None)
+        vars(other).update(count=self.allowed(length), fraction=None)
         return other
 
     def extra_repr(self) -> str:

@@ -58,15 +58,17 @@ def _has_slope(point: Evaluation, by_rows: bool) -> Tensor:
     return finite if point.problem.objective or every(finite) else finite | (point.proximity == 0)
 
 
-def first_step(point: Evaluation) -> Tensor:
+def first_step(point: Evaluation, slope: Tensor | None = None) -> Tensor:
     """`2 f / ‖∇f‖²`: the gradient step that would end a lone half-space's violation.
 
-    An objective's value tells nothing, so then the step is half the length of `x`.
+    An objective's value tells nothing, so then the step is half the length of `x`. `slope` is
+    what the step follows, if that is not the gradient itself.
     """
+    slope = point.gradient if slope is None else slope
     if point.problem.objective is None:
-        return ratio(2 * point.proximity, dot(point.gradient, point.gradient))
+        return ratio(2 * point.proximity, dot(point.gradient, slope))
     length = norm(point.x)
-    return ratio(length.where(length > 0, 1.0) / 2, norm(point.gradient))
+    return ratio(length.where(length > 0, 1.0) / 2, norm(slope))
 
 
 def free_entries(

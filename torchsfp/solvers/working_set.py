@@ -51,9 +51,16 @@ class WorkingSet(Wrapper):
     def step(self, state: State) -> State:
         if state.point.x.ndim == 2:
             return self._step_each(state)
+        return self.iterated(state, *self.chosen(state))
+
+    def chosen(self, state: State) -> tuple[Rows, Evaluation]:
+        """The next rows, and the state's point in the problem of those."""
         rows = next_rows(state.point, state.memory["rows"])
         rows = united(rows, state.memory["missed"]) if "missed" in state.memory else rows
-        inner = state.memory["inner"].at(_restricted(state.point, rows))
+        return rows, _restricted(state.point, rows)
+
+    def iterated(self, state: State, rows: Rows, start: Evaluation) -> State:
+        inner = state.memory["inner"].at(start)
         for _ in range(self.steps):
             before, inner = inner.point, self.solver.step(inner)
             proximity = inner.point.proximity

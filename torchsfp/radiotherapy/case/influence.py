@@ -5,7 +5,7 @@ import torch
 import torch.distributed as dist
 
 from torchsfp.basics.inputs import require_float64
-from torchsfp.linalg.convert import as_matrix
+from torchsfp.linalg.convert import sharing_checked
 from torchsfp.linalg.matrix import Matrix
 from torchsfp.linalg.sharded import Sharded
 from torchsfp.radiotherapy.case.case import Case
@@ -48,7 +48,7 @@ class Influence:
 
 
 def _matrix(case: Case, device: torch.device, sharded: bool) -> Matrix:
-    matrix = as_matrix(case.influence).to(device)
+    matrix = sharing_checked(case.influence).to(device)
     if not sharded:
         return matrix
     is_last = dist.get_rank() == dist.get_world_size() - 1

@@ -44,7 +44,7 @@ class Course:
         if not is_met:
             self._give_way(stages)
         try:
-            self._improve(stages, self._nearest_to_goals(stages))
+            self._improve(stages, [*stages.goals] if is_met else self._nearest_to_goals(stages))
         except (Stopped, KeyboardInterrupt):
             self.notes.append("Planning was cut short while it was improving the plan.")
             raise

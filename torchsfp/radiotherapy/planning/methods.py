@@ -15,6 +15,7 @@ from torchsfp.radiotherapy.planning.dose_bounds import DoseBound
 from torchsfp.sets.boxes import Box
 from torchsfp.sets.nonconvex import PercentViolation
 from torchsfp.solvers.accelerated import Accelerated
+from torchsfp.solvers.balanced import Balanced
 from torchsfp.solvers.base import Solver
 from torchsfp.solvers.lbfgs import LBFGS
 from torchsfp.solvers.mm import MM
@@ -88,7 +89,7 @@ _SUBGRADIENT = _WithMomentum(
 )
 
 METHODS = {
-    "lbfgs": Method(by_voxel, WorkingSet(LBFGS(), steps=15), 5e-3),
+    "lbfgs": Method(by_voxel, Balanced(WorkingSet(LBFGS(), steps=15), steps=10), 5e-3),
     "mm": Method(by_voxel, _WithMomentum(TruncatedMM(), repr(Accelerated(MM())), 5), 1e-2),
     "softmax": Method(by_region, Accelerated(MM()), 1e-4, has_dose_volume_goals=False),
     "bregman": Method(by_region_with_beta, Accelerated(MM()), 1e-4, has_dose_volume_goals=False),

@@ -40,6 +40,10 @@ class Watched(Wrapper):
     def __repr__(self) -> str:
         return f"{self.solver!r} for {self.settings}"
 
+    def wrote(self, description: str) -> bool:
+        ending = f" for {self.settings}"
+        return description.endswith(ending) and self.solver.wrote(description.removesuffix(ending))
+
     def init(self, point: Evaluation) -> State:
         inner = self.solver.init(point)
         return self._watched(inner, point.proximity, torch.zeros_like(point.proximity))

@@ -1,0 +1,75 @@
+"""All the bounds on matrices' rows as one constraint, which takes far fewer operations."""
+
+import itertools
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchsfp.linalg.stacked import Stacked, joined
+from torchsfp.maps.jacobians import MatrixMap
+from torchsfp.problem.binding import BoundProblem, Term
+from torchsfp.sets.boxes import Intervals
+from torchsfp.sets.nonconvex import PercentViolation
+from torchsfp.sets.quotas import Quotas
+
+
+class Fusion:
+    """`rows` has each of those rows once. It is None if the problem has no such bounds."""
+
+    def __init__(self, problem: BoundProblem, x: Tensor) -> None:
+        self.problem = problem
+        apart = {term.source for term in problem.terms if not _is_on_rows(term)}
+        matrices = {
+            k: source.matrix
+            for k, source in enumerate(problem.maps)
+            if isinstance(source, MatrixMap) and k not in apart
+        }
+        self.others = [k for k in range(len(problem.maps)) if k not in matrices]
+        self.rows: Stacked | None = None
+        if not matrices:
+            return
+        # Like neighbours can be joined.
+        order = sorted(matrices, key=lambda k: type(matrices[k]).__name__)
+        heights = [matrices[k].shape[0] for k in order]
+        every_row = torch.arange(sum(heights), device=x.device)
+        self.rows = Stacked(joined([matrices[k] for k in order]), every_row, x.new_ones(()))
+
+        places = dict(zip(order, every_row.split(heights), strict=True))
+        terms = [term for term in problem.terms if term.source in places]
+        picks = [places[term.source] for term in terms]
+        ranges = itertools.pairwise(itertools.accumulate(map(len, picks), initial=0))
+        self.quotas = [
+            (first, end, term.set.allowed(end - first))
+            for term, (first, end) in zip(terms, ranges, strict=True)
+            if isinstance(term.set, PercentViolation)
+        ]
+        self.picks = torch.cat(picks)
+        settings = [(*t.set.bounds_like(x), x.new_full((), t.weight**0.5)) for t in terms]  # type: ignore[operator]
+        self.lower, self.upper, self.roots = (
+            torch.cat([value.expand(len(rows)) for value, rows in zip(values, picks, strict=True)])
+            for values in zip(*settings, strict=True)
+        )
+
+    def scaled(self, scales: Tensor | None = None) -> BoundProblem:
+        """The problem with each of `rows`, and its bounds, times a positive scale."""
+        problem = self.problem
+        if self.rows is None:
+            return problem
+        scales = self.roots if scales is None else self.roots * scales[self.picks]
+        region = Quotas(self.lower * scales, self.upper * scales, self.quotas).cast_like(scales)
+        terms = [
+            replace(term, source=1 + self.others.index(term.source))
+            for term in problem.terms
+            if term.source in self.others
+        ]
+        matrix = MatrixMap(Stacked(self.rows.parts, self.picks, scales))
+        return problem.variant(
+            [Term("the rows", None, region, 0, 1.0, None), *terms],
+            problem.objective,
+            [matrix, *(problem.maps[k] for k in self.others)],
+        )
+
+
+def _is_on_rows(term: Term) -> bool:
+    return term.divergence is None and isinstance(term.set, Intervals | PercentViolation)

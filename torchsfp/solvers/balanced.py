@@ -1,0 +1,82 @@
+"""A working set whose rows and columns are scaled to like sizes, for nonnegative matrices."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchsfp.problem.evaluation import Evaluation
+from torchsfp.problem.fusing import Fusion
+from torchsfp.sets.boxes import Box
+from torchsfp.solvers.base import State
+from torchsfp.solvers.working_set import WorkingSet
+
+# No sum counts as less than about such a share of the mean.
+_LEAST_ROW, _LEAST_COLUMN = 0.1, 0.05
+# Scaled in full, and above all at the start, faint rows take a dose-volume set's exemptions from
+# the rows that need them.
+_ROW_POWER = 0.75
+_PROGRESS, _FRUITLESS_ITERATIONS = 0.99, 4
+
+
+class Balanced(WorkingSet):
+    """Divides each unknown's step by its column's sum, and each row by its own sum.
+
+    That is the scaling of SART (Andersen and Kak, 1984), but a row is summed only over unknowns
+    that are off their bounds: one that only their faint tails reach would otherwise hardly pull.
+
+    Scaled rows have the same solutions but another compromise. So once the true proximity stops
+    falling, `plain` goes on from the best iterate. It takes no batch and no objective.
+    """
+
+    def __init__(self, plain: WorkingSet, steps: int) -> None:
+        super().__init__(plain.solver, steps)
+        self.plain = plain
+
+    def wrote(self, description: str) -> bool:
+        return description == repr(self) or self.plain.wrote(description)
+
+    def init(self, point: Evaluation) -> State:
+        state = super().init(point)
+        record = {
+            "best": point.x,
+            "least": point.proximity,
+            "fruitless": 0,
+            "power": _ROW_POWER / 2,
+        }
+        return replace(state, memory={**state.memory, **record})
+
+    def step(self, state: State) -> State:
+        (rows, start), memory = self.chosen(state), state.memory
+        fusion = start.problem.remember("fusion", lambda: Fusion(start.problem, start.x))
+        if "best" not in memory:
+            return self.plain.iterated(state, rows, Evaluation(fusion.scaled(), start.x))
+        after = self.iterated(state, rows, _balanced(fusion, start.x, memory["power"]))
+        point, memory = after.point, {**memory, **after.memory, "power": _ROW_POWER}
+        share = float(point.proximity / memory["least"])
+        memory["fruitless"] = 0 if share < _PROGRESS else memory["fruitless"] + 1
+        if share < 1:
+            memory.update(best=point.x, least=point.proximity)
+        if memory["fruitless"] == _FRUITLESS_ITERATIONS:
+            point = point if share < 1 else Evaluation(point.problem, memory["best"])
+            memory = {"rows": rows, "inner": self.solver.init(point)}
+        return State(point, memory, after.logs, busy=point.proximity > 0)
+
+
+def _balanced(fusion: Fusion, x: Tensor, power: float) -> Evaluation:
+    problem, rows = fusion.problem, fusion.rows
+    if rows is None:
+        return Evaluation(problem, x)
+    free = torch.ones_like(x)
+    if isinstance(problem.domain, Box):
+        free = (problem.domain.slack_at(x) > 0).to(x.dtype)
+    scaled = fusion.scaled(_inverses(rows.product(free), _LEAST_ROW) ** power)
+    scaled.metric = problem.remember(
+        "metric", lambda: _inverses(rows.adjoint(x.new_ones(rows.shape[0])), _LEAST_COLUMN)
+    )
+    return Evaluation(scaled, x)
+
+
+def _inverses(sums: Tensor, least: float) -> Tensor:
+    shares = (sums / sums.mean()).nan_to_num(1.0)
+    return (shares**2 + least**2).rsqrt()
