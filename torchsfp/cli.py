@@ -1,28 +1,34 @@
 """The `torchsfp` command. It loads torch only after the arguments are known to be usable."""
 
 import argparse
+import atexit
+import contextlib
+import gc
 import sys
 import traceback
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NoReturn
 
 from torchsfp import __version__
 
 METHODS = ("lbfgs", "mm", "softmax", "bregman", "string-averaging", "subgradient")
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000
 _EXIT_STATUS = (
     "exit status: 0 all goals are met; 1 a goal is missed; 2 bad input; 3 any other failure"
 )
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    owns_process = arguments is None
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     args = _parser().parse_args(arguments, argparse.Namespace(arguments=arguments))
     for stream in (sys.stdout, sys.stderr):  # a structure's name may not suit the encoding
         getattr(stream, "reconfigure", dict)(errors="backslashreplace")
     try:
-        from torchsfp.radiotherapy.commands import subcommands
+        with _few_collections() if owns_process else contextlib.nullcontext():
+            from torchsfp.radiotherapy.commands import subcommands
 
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
@@ -35,6 +41,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except Exception:  # Python's own status for this, 1, would claim that a plan was written
         traceback.print_exc()
         return 3
+
+
+@contextlib.contextmanager
+def _few_collections() -> Iterator[None]:
+    """Nearly all objects come from imports, and searching them for cycles would take a second."""
+    gc.disable()
+    yield
+    gc.freeze()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    gc.enable()
+    atexit.register(gc.freeze)
 
 
 def _say(kind: str, message: object) -> None:

@@ -9,7 +9,7 @@ import torch
 from experiment import Experiment
 
 import torchsfp as sfp
-from benchmarks.measuring import case_file, peer, timed
+from benchmarks.measuring import case_file, in_turns, peer, timed
 from benchmarks.prescription import TARGET, Phantom
 
 SWEEPS = 20
@@ -23,22 +23,12 @@ def products(experiment: Experiment) -> None:
     for share in (0.03, 0.003):
         upper = np.quantile(matrix @ x, 1 - share)
         problem = sfp.Problem(sfp.Constraint(sfp.Box(upper=upper), linear))
-        ours, gradient = timed(functools.partial(_gradient, problem, x), 30)
-        theirs, expected = timed(functools.partial(_scipy_gradient, matrix, upper, x), 30)
+        works = [(_gradient, problem, x), (_scipy_gradient, matrix, upper, x)]
+        (ours, gradient), (theirs, expected) = in_turns([functools.partial(*w) for w in works], 30)
         gap = np.abs(gradient - expected).max() / np.abs(expected).max()
         rows.append([f"{share:.1%}", 1e3 * ours, 1e3 * theirs, theirs / ours, gap])
     header = ["rows violated", "torchsfp ms", "SciPy ms", "ratio", "relative difference"]
     experiment.table("Proximity and gradient in float64", header, rows)
-
-    stream = torch.ones(2**20 if experiment.quick else 2**28)
-    bandwidth = stream.nbytes / timed(stream.sum, 10)[0]
-    rows = []
-    for dtype in (torch.float64, torch.float32):
-        seconds, _ = timed(functools.partial(linear, torch.from_numpy(x).to(dtype)), 30)
-        rate = 8 * matrix.nnz / seconds
-        rows.append([dtype, 1e3 * seconds, rate / 1e9, bandwidth / 1e9, rate / bandwidth])
-    header = ["x", "ms", "GB/s of CSR", "memory GB/s", "fraction"]
-    experiment.table("The sparse product, at 8 bytes an entry", header, rows)
 
 
 def _gradient(problem: sfp.Problem, x: np.ndarray) -> np.ndarray:

@@ -11,8 +11,8 @@ from experiment import Experiment
 
 import torchsfp as sfp
 from benchmarks.measuring import case_file, in_new_process, timed
-from benchmarks.prescription import as_text, limits
-from torchsfp.radiotherapy import load_case, plan
+from benchmarks.prescription import TARGET, as_text, limits
+from torchsfp.radiotherapy import example_case, load_case, plan
 
 
 def _plan_command(case: Path, folder: Path, core: float) -> tuple[float, float, float]:
@@ -31,12 +31,16 @@ def _plan_command(case: Path, folder: Path, core: float) -> tuple[float, float, 
 
 
 def command(experiment: Experiment) -> None:
-    helping = in_new_process("-m", "torchsfp", "--help")[:2]
-    planning = _plan_command(
-        case_file(experiment), experiment.folder, 25 if experiment.quick else 10
-    )
-    rows = [["--help", *helping, ""], ["plan, harder goals", *planning]]
-    experiment.table("The command", ["arguments", "seconds", "peak GB", "planning alone, s"], rows)
+    case, core = case_file(experiment), 25 if experiment.quick else 10
+    runs = [
+        [*in_new_process("-c", "import torch")[:1], *_plan_command(case, experiment.folder, core)]
+        for _ in range(1 if experiment.quick else 5)
+    ]
+    importing, whole, peak, planning = np.median(runs, 0)
+    helping = in_new_process("-m", "torchsfp", "--help")[0]
+    header = ["plan, harder goals", "import torch", "planning", "the rest", "peak GB", "--help"]
+    row = [whole, importing, planning, whole - importing - planning, peak, helping]
+    experiment.table("The command, in seconds", header, [row])
 
 
 def _write_scenarios(source: Path, count: int, target: Path) -> float:
@@ -51,6 +55,8 @@ def _write_scenarios(source: Path, count: int, target: Path) -> float:
             "data": np.concatenate([data * error[columns] for error in errors]),
             "indices": np.tile(columns, count),
             "indptr": np.r_[0, np.tile(np.diff(file["indptr"]), count).cumsum()],
+            "grid_shape": file["grid_shape"] * [count, 1, 1],
+            **{name: file[name] for name in ("voxel_size_mm", "beam", "beamlet_position_mm")},
         }
         for name in file:
             if name.startswith("structures/"):
@@ -59,34 +65,43 @@ def _write_scenarios(source: Path, count: int, target: Path) -> float:
     return sum(arrays[name].nbytes for name in ("data", "indices", "indptr")) / 1e9
 
 
-def _iterate_and_plan(path: str) -> None:
+def _solve_and_plan(path: str) -> None:
     case = load_case(path)
-    size = case.shape[1]
-    linear = sfp.Linear(case.influence)
-    upper = float(np.quantile(linear(torch.ones(size, dtype=torch.float64)), 0.97))
-    problem = sfp.Problem(sfp.Constraint(sfp.Box(upper=upper), linear), sfp.NonNegative())
-    result = sfp.solve(problem, np.ones(size), sfp.CQ(step=1e-9 / upper**2), max_iter=20)
-    seconds, outcome = timed(lambda: plan(case, as_text(limits(core=25)), spare=False), 2)
-    sparing, spared = timed(lambda: plan(case, as_text(limits(core=25))))
-    point = outcome.weights
-    default, _ = timed(lambda: sfp.solve(problem, np.ones(size), max_iter=10))
-    rounds, _ = timed(lambda: sfp.minimize(lambda x: -x.sum(), problem, 0 * point, max_iter=3))
-    each = float(result.history["time"].diff().median())
-    print(each, default, rounds, seconds, sparing, int(outcome.met and spared.met))
+    doses, (height, width) = sfp.Linear(case.influence), case.influence.shape
+    target, core = (case.locate(case.structures[name]) for name in (TARGET, "Core"))
+
+    def problem(most_in_core: float) -> sfp.Problem:
+        lower, upper = np.full(height, -np.inf), np.full(height, 58.0)
+        lower[target], upper[core] = 47, most_in_core
+        return sfp.Problem(sfp.Constraint(sfp.Box(lower, upper), doses), sfp.NonNegative())
+
+    start = torch.zeros(width, dtype=torch.float64)
+    means = doses.adjoint(torch.full((height,), 1 / height, dtype=torch.float64))
+    goals, roomy, tol = as_text(limits(core=25)), problem(30), 1e-3
+    works = {
+        "solve": lambda: sfp.solve(roomy, start, tol=tol),
+        "solve, a conflict, 100 iterations": lambda: sfp.solve(problem(3), start, max_iter=100),
+        "minimize, 20 rounds": lambda: sfp.minimize(means.dot, roomy, start, tol=tol, max_iter=20),
+        "plan(spare=False)": lambda: plan(case, goals, spare=False),
+        "plan": lambda: plan(case, goals),
+    }
+    plan(example_case(), goals)  # loads the kernels
+    timings = {name: timed(work) for name, work in works.items()}
+    print(json.dumps({name: (seconds, end.status) for name, (seconds, end) in timings.items()}))
 
 
 def tenfold(experiment: Experiment) -> None:
-    rows = []
+    columns = {}
     with tempfile.TemporaryDirectory() as folder:
         for count in (2,) if experiment.quick else (1, 10):
             path = Path(folder, "case.npz")
             stored = _write_scenarios(case_file(experiment), count, path)
-            _, peak, output = in_new_process("-m", __name__, "_iterate_and_plan", path)
-            each, *seconds, met = map(float, output.split())
-            rows.append([count, stored, 1e3 * each, *seconds, bool(met), peak, peak / stored])
-    works = ["solve, 10 iterations", "minimize, 3 iterations", "first plan", "with sparing"]
-    header = ["copies", "matrix GB", "iteration ms", *works, "met", "peak GB", "ratio"]
-    experiment.table("Scenarios of the full case, stacked", header, rows)
+            _, peak, output = in_new_process("-m", __name__, "_solve_and_plan", path)
+            cells = {name: f"{s:.3g} s, {end}" for name, (s, end) in json.loads(output).items()}
+            sizes = {"matrix GB": stored, "peak GB": peak, "ratio": peak / stored}
+            columns[f"{count} copies"] = cells | sizes
+    rows = [[name, *(column[name] for column in columns.values())] for name in cells | sizes]
+    experiment.table("Scenarios of the full case, stacked", ["", *columns], rows)
 
 
 def _solve_by_mm(size: str) -> None:

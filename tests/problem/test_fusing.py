@@ -30,8 +30,8 @@ def mixed(seed):
 @given(seed=st.integers(0, 10**6))
 def test_the_proximity_and_its_gradient_stay(seed):
     problem, x = mixed(seed), randn(6, seed=seed + 1)
-    fusion = Fusion(bind(problem, x), x)
-    fused = Evaluation(fusion.scaled(), x)
+    fusion = Fusion(bound := bind(problem, x), x)
+    fused = Evaluation(fusion.scaled(bound), x)
     assert (len(fused.problem.terms), len(fusion.rows.parts)) == (3, 2)
     assert_close(fused.proximity, problem(x))
     assert_close(fused.gradient, torch.func.grad(problem)(x))
@@ -40,6 +40,7 @@ def test_the_proximity_and_its_gradient_stay(seed):
 def test_scaled_rows_are_weighed_by_the_squares():
     matrix, x, scales = randn(8, 3), randn(3, seed=1), randn(8, seed=2).exp()
     problem = sfp.Problem(sfp.Constraint(sfp.Box(-0.1, 0.2), matrix))
-    scaled = Evaluation(Fusion(bind(problem, x), x).scaled(scales), x)
+    bound = bind(problem, x)
+    scaled = Evaluation(Fusion(bound, x).scaled(bound, scales), x)
     excess = matrix @ x - (matrix @ x).clamp(-0.1, 0.2)
     assert_close(scaled.proximity, (scales * excess).square().sum() / 2)

@@ -2,7 +2,9 @@
 
 import contextlib
 import io
+import operator
 import os
+import struct
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,6 +15,8 @@ from torchsfp.callbacks.pictures import pictures
 from torchsfp.problem.unknowns import Unknowns
 from torchsfp.result import Result
 from torchsfp.run.run import Run
+
+_PNG_SIZE_AT = 16
 
 
 class TensorBoard(Callback):
@@ -49,11 +53,14 @@ class TensorBoard(Callback):
         self.add_png(name, png.getvalue())
 
     def add_png(self, name: str, png: bytes) -> None:
-        from PIL import Image
+        """The file goes in as it is, where `SummaryWriter` would compress its pixels again."""
+        from tensorboard.compat.proto.summary_pb2 import Summary
 
-        pixels = np.asarray(Image.open(io.BytesIO(png)).convert("RGB"))
+        width, height = struct.unpack_from(">II", png, _PNG_SIZE_AT)
+        image = Summary.Image(height=height, width=width, colorspace=3, encoded_image_string=png)
+        summary = Summary(value=[Summary.Value(tag=name, image=image)])
         with self:
-            self.write("add_image", name, pixels, self._steps_before, dataformats="HWC")
+            self.write("file_writer.add_summary", summary, self._steps_before)
 
     def write(self, method: str, *args: Any, **kwargs: Any) -> None:
         """Call a method of torch's `SummaryWriter`."""
@@ -64,7 +71,7 @@ class TensorBoard(Callback):
                 from torch.utils.tensorboard import SummaryWriter
 
                 self._writer = SummaryWriter(self.log_dir, max_queue=1000, flush_secs=5)
-            getattr(self._writer, method)(*args, **kwargs)
+            operator.attrgetter(method)(self._writer)(*args, **kwargs)
 
     def __enter__(self) -> "TensorBoard":
         self._depth += 1

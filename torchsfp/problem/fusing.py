@@ -18,7 +18,6 @@ class Fusion:
     """`rows` has each of those rows once. It is None if the problem has no such bounds."""
 
     def __init__(self, problem: BoundProblem, x: Tensor) -> None:
-        self.problem = problem
         apart = {term.source for term in problem.terms if not _is_on_rows(term)}
         matrices = {
             k: source.matrix
@@ -51,9 +50,8 @@ class Fusion:
             for values in zip(*settings, strict=True)
         )
 
-    def scaled(self, scales: Tensor | None = None) -> BoundProblem:
-        """The problem with each of `rows`, and its bounds, times a positive scale."""
-        problem = self.problem
+    def scaled(self, problem: BoundProblem, scales: Tensor | None = None) -> BoundProblem:
+        """The same problem with each of `rows`, and its bounds, times a positive scale."""
         if self.rows is None:
             return problem
         scales = self.roots if scales is None else self.roots * scales[self.picks]

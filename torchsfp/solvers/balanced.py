@@ -50,8 +50,10 @@ class Balanced(WorkingSet):
         (rows, start), memory = self.chosen(state), state.memory
         fusion = start.problem.remember("fusion", lambda: Fusion(start.problem, start.x))
         if "best" not in memory:
-            return self.plain.iterated(state, rows, Evaluation(fusion.scaled(), start.x))
-        after = self.iterated(state, rows, _balanced(fusion, start.x, memory["power"]))
+            return self.plain.iterated(
+                state, rows, Evaluation(fusion.scaled(start.problem), start.x)
+            )
+        after = self.iterated(state, rows, _balanced(fusion, start, memory["power"]))
         point, memory = after.point, {**memory, **after.memory, "power": _ROW_POWER}
         share = float(point.proximity / memory["least"])
         memory["fruitless"] = 0 if share < _PROGRESS else memory["fruitless"] + 1
@@ -63,14 +65,14 @@ class Balanced(WorkingSet):
         return State(point, memory, after.logs, busy=point.proximity > 0)
 
 
-def _balanced(fusion: Fusion, x: Tensor, power: float) -> Evaluation:
-    problem, rows = fusion.problem, fusion.rows
+def _balanced(fusion: Fusion, point: Evaluation, power: float) -> Evaluation:
+    problem, x, rows = point.problem, point.x, fusion.rows
     if rows is None:
-        return Evaluation(problem, x)
+        return point
     free = torch.ones_like(x)
     if isinstance(problem.domain, Box):
         free = (problem.domain.slack_at(x) > 0).to(x.dtype)
-    scaled = fusion.scaled(_inverses(rows.product(free), _LEAST_ROW) ** power)
+    scaled = fusion.scaled(problem, _inverses(rows.product(free), _LEAST_ROW) ** power)
     scaled.metric = problem.remember(
         "metric", lambda: _inverses(rows.adjoint(x.new_ones(rows.shape[0])), _LEAST_COLUMN)
     )

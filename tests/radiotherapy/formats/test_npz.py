@@ -78,6 +78,10 @@ def test_a_shard_reads_only_its_block(tmp_path, monkeypatch):
             sizes.append(len(data := super().read(size)))
             return data
 
+        def readinto(self, buffer):
+            sizes.append(super().readinto(buffer))
+            return sizes[-1]
+
     monkeypatch.setattr(Path, "open", lambda path, mode: Counting(path))
     case = load_case(tmp_path / "case.npz", shard=(9, 10), beams=[2])
     assert (case.shape, case.voxels.tolist()) == ((4000, 50), list(range(3600, 4000)))

@@ -114,7 +114,7 @@ def test_the_slice_goes_through_the_target_and_outlines_it_in_mm(outcome):
     np.testing.assert_allclose(axes.images[0].get_array().filled(0), DOSE[2])
     assert list(axes.images[0].get_extent()) == [-1, 9, 10.5, -1.5]
     assert axes.get_title() == "Axial 3 of 3\nz = 10 mm"
-    corners = np.concatenate(axes.collections[0].get_segments())
+    corners = np.ma.masked_invalid(axes.lines[0].get_xydata())
     assert (corners.min(0).tolist(), corners.max(0).tolist()) == ([5, 1.5], [9, 4.5])
 
 
@@ -138,10 +138,10 @@ def test_hot_is_red_and_isodose_lines_lie_at_their_doses():
     figure = slice_figure(evaluate(case, "T: Min >= 50 Gy", [1.0]))
     cold, hot = figure.axes[0].images[0].to_rgba(np.array([5, 55.5]))[:, :3]
     assert cold[2] > 1.5 * cold[:2].max() and hot[0] > max(0.5, 3 * hot[1:].max())
-    lines = [each for each in figure.axes[0].collections if hasattr(each, "levels")]
-    assert [line.levels[0] for line in lines] == [55, 50, 45, 35, 25, 15]
-    for line in lines:
-        np.testing.assert_allclose(line.get_paths()[0].vertices[:, 0], 2 * line.levels[0] - 1)
+    (lines,) = figure.axes[0].collections
+    assert list(lines.levels) == [15, 25, 35, 45, 50, 55]
+    for level, path in zip(lines.levels, lines.get_paths(), strict=True):
+        np.testing.assert_allclose(path.vertices[:, 0], 2 * level - 1)
     assert legend_texts(figure)[:3] == ["T", "55 Gy", "50 Gy"]
 
 

@@ -4,6 +4,7 @@ import math
 import os
 import struct
 import zipfile
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO
@@ -79,13 +80,20 @@ class Archive:
         """Values `start` to `stop` of a vector, without holding the others."""
         member = self._members[name]
         with self.open(name) as array:
-            if member.compress_type == zipfile.ZIP_STORED and stop - start < array.size:
-                # zipfile seeks by reading all that it passes, so go to the bytes directly.
+            if member.compress_type == zipfile.ZIP_STORED:
+                # zipfile copies all that it reads or passes, so go to the bytes directly.
                 self._file.seek(member.header_offset + 26)
-                name_bytes, extra_bytes = struct.unpack("<HH", self._file.read(4))
-                skipped = array.header_bytes + start * array.dtype.itemsize
-                self._file.seek(name_bytes + extra_bytes + skipped, 1)
-                return _read_values(self._file, array.dtype, stop - start)
+                self._file.seek(sum(struct.unpack("<HH", self._file.read(4))), os.SEEK_CUR)
+                header = self._file.read(array.header_bytes)
+                self._file.seek(start * array.dtype.itemsize, os.SEEK_CUR)
+                values = _read_values(self._file, array.dtype, stop - start)
+                is_whole = len(values) == array.size
+                if (
+                    is_whole
+                    and zlib.crc32(values.view(np.uint8).data, zlib.crc32(header)) != member.CRC
+                ):
+                    raise zipfile.BadZipFile(f"Bad CRC-32 for file {member.filename!r}")
+                return values
             step = _CHUNK_BYTES // array.dtype.itemsize
             for position in range(0, start, step):
                 array.read(min(step, start - position))
@@ -108,8 +116,6 @@ def _read_values(file: IO[bytes], dtype: np.dtype, count: int) -> np.ndarray:
     raw = values.view(np.uint8)
     for start in range(0, len(raw), _CHUNK_BYTES):
         target = raw[start : start + _CHUNK_BYTES]
-        chunk = file.read(len(target))
-        if len(chunk) < len(target):
+        if file.readinto(target) < len(target):  # type: ignore[attr-defined]
             raise EOFError("an array ends early")
-        target[:] = np.frombuffer(chunk, np.uint8)
     return values

@@ -1,6 +1,7 @@
 """The project's own case file: an `.npz` that `scipy.sparse.load_npz` opens too."""
 
 import os
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -29,14 +30,15 @@ _POINTERS_AT_ONCE = 1 << 20
 
 
 def read_npz(path: Path, shard: tuple[int, int]) -> Case:
-    with path.open("rb") as file:
-        archive = Archive(file)
+    # A second thread reads the matrix's columns, and needs a position of its own.
+    with path.open("rb") as file, path.open("rb") as again:
+        archive, twin = Archive(file), Archive(again)
         structures = {
             name.removeprefix(_STRUCTURES): archive[name]
             for name in archive
             if name.startswith(_STRUCTURES)
         }
-        return Case(_read_matrix(archive, shard), structures, **_read_details(archive))
+        return Case(_read_matrix(archive, twin, shard), structures, **_read_details(archive))
 
 
 def save_case(case: Case, path: str | os.PathLike[str], *, compress: bool = False) -> None:
@@ -105,11 +107,11 @@ def _read_text(archive: Archive, name: str) -> str:
     return "\n".join(archive[name].astype(str).ravel().tolist())
 
 
-def _read_matrix(archive: Archive, shard: tuple[int, int]) -> compact.CompactMatrix:
+def _read_matrix(archive: Archive, twin: Archive, shard: tuple[int, int]) -> compact.CompactMatrix:
     layout = _read_text(archive, "format")
     shape = compact.checked_shape(whole_numbers(archive["shape"], "the matrix's sizes").ravel())
     if layout == "csr":
-        return _read_csr_shard(archive, shape, shard)
+        return _read_csr_shard(archive, twin, shape, shard)
     if layout == "csc":
         matrix = compact.from_columns(shape, archive["indptr"], archive["indices"], archive["data"])
     elif layout == "coo":
@@ -123,7 +125,7 @@ def _read_matrix(archive: Archive, shard: tuple[int, int]) -> compact.CompactMat
 
 
 def _read_csr_shard(
-    archive: Archive, shape: tuple[int, int], shard: tuple[int, int]
+    archive: Archive, twin: Archive, shape: tuple[int, int], shard: tuple[int, int]
 ) -> compact.CompactMatrix:
     voxels, starts = _read_used_rows(archive, shape[0])
     entries = int(starts[-1])
@@ -134,7 +136,9 @@ def _read_csr_shard(
                 raise ValueError(f"indptr counts {entries} entries, but {name} has {array.size}")
     first, last = compact.shard_rows(starts, shard)
     begin, end = int(starts[first]), int(starts[last])
-    columns, values = (archive.read_range(name, begin, end) for name in ("indices", "data"))
+    with ThreadPoolExecutor(1) as beside:
+        later = beside.submit(twin.read_range, "indices", begin, end)
+        values, columns = archive.read_range("data", begin, end), later.result()
     starts = starts[first : last + 1] - begin
     return compact.from_rows(shape, voxels[first:last], starts, columns, values)
 

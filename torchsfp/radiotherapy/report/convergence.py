@@ -7,7 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from torchsfp.radiotherapy.outcome.outcome import Outcome
-from torchsfp.radiotherapy.report.style import DASHES, add_legend, new_chart, shown_regions
+from torchsfp.radiotherapy.report.sheet import add_legend, new_chart
+from torchsfp.radiotherapy.report.style import DASHES, shown_regions
 
 _LINEAR_BELOW_GY = 0.01  # so that the axis reaches 0, where a goal is met
 
@@ -20,7 +21,7 @@ def convergence_figure(outcome: Outcome) -> Figure | None:
     }
     if not logged:
         return None
-    figure, axes = new_chart(3.6, "Iteration", "Shortfall (Gy)")
+    figure, axes = new_chart(3.0, "Iteration", "Shortfall (Gy)")
     regions, drawn, entries = shown_regions(outcome), Counter[str](), []
     for text, name in logged.items():
         shortfalls, color = outcome.history[f"shortfall/{text}"], regions[name].color

@@ -8,7 +8,8 @@ from matplotlib.lines import Line2D
 
 from torchsfp.radiotherapy.goals.goal import ResolvedGoal
 from torchsfp.radiotherapy.outcome.outcome import Outcome
-from torchsfp.radiotherapy.report.style import GREY, add_legend, distinct, new_chart, shown_regions
+from torchsfp.radiotherapy.report.sheet import add_legend, new_chart
+from torchsfp.radiotherapy.report.style import GREY, distinct, shown_regions
 
 _LEVELS = 1500
 _MISSED = "#c62828"
@@ -17,7 +18,7 @@ _MARKERS = {"^": "lower limit", "v": "upper limit", "D": "Mean or gEUD limit"}
 
 
 def dvh_figure(outcome: Outcome, reference: Outcome | None = None) -> Figure:
-    figure, axes = new_chart(4.6, "Dose (Gy)", "Volume (%)")
+    figure, axes = new_chart(4.0, "Dose (Gy)", "Volume (%)")
     regions = shown_regions(outcome)
     limits = [criterion.dose for criterion in outcome.criteria]
     entries, highest = [], max(limits, default=0.0)

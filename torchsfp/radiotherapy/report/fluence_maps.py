@@ -10,10 +10,11 @@ from matplotlib.ticker import MaxNLocator
 from torchsfp.radiotherapy.case.case import Case
 from torchsfp.radiotherapy.case.fluence import fluence_layout
 from torchsfp.radiotherapy.outcome.outcome import Outcome
+from torchsfp.radiotherapy.report import sheet
 from torchsfp.radiotherapy.report.labels import set_label
-from torchsfp.radiotherapy.report.style import WIDTH_INCHES, new_figure
 
 _FEWEST_COLUMNS = 5
+_GAP, _TITLE = 0.26, 0.3  # inches
 
 
 def fluence_figure(outcome: Outcome) -> Figure | None:
@@ -34,14 +35,17 @@ def fluence_figure(outcome: Outcome) -> Figure | None:
     count = len(layout.beams)
     rows = math.ceil(count / max(_FEWEST_COLUMNS, math.ceil(math.sqrt(count))))
     columns = math.ceil(count / rows)
-    side = min((WIDTH_INCHES - 1.8) / columns, 3.0)
-    aspect = np.clip((top - bottom) / (right - left), 0.4, 1.5)
-    figure = new_figure(rows * (side * aspect + 0.25) + 0.7)
-    figure.set_layout_engine("compressed")
+    room = sheet.WIDTH - sheet.Y_LABELS - sheet.COLOR_BAR + _GAP
+    width, aspect = min(room / columns - _GAP, 3.0), (top - bottom) / (right - left)
+    height = width * np.clip(aspect, 0.4, 1.5)
+    first = sheet.Y_LABELS + (room - columns * (width + _GAP)) / 2
+    across, down = width + _GAP, height + _TITLE
+    figure = sheet.new_figure(rows * down + sheet.X_LABELS)
     font_size = 9 if columns <= _FEWEST_COLUMNS else 6
     scale = Normalize(0, images.max() or 1)
     for k, beam in enumerate(layout.beams):
-        axes = figure.add_subplot(rows, columns, k + 1, facecolor="#f0f2f4")
+        place = first + k % columns * across, _TITLE + k // columns * down
+        axes = sheet.add_axes(figure, *place, width, height, facecolor="#f0f2f4")
         image = axes.imshow(
             images[k, : counts[k, 1], : counts[k, 0]],
             norm=scale,
@@ -51,15 +55,18 @@ def fluence_figure(outcome: Outcome) -> Figure | None:
             interpolation="nearest",
         )
         axes.set(xlim=(left, right), ylim=(bottom, top))
-        set_label(axes.set_title("", fontsize=font_size), _title(outcome.case, beam))
+        set_label(axes.set_title("", fontsize=font_size, y=1), _title(outcome.case, beam))
         axes.tick_params(labelsize=font_size - 1)
         for axis, is_outer in ((axes.xaxis, k + columns >= count), (axes.yaxis, k % columns == 0)):
             if is_outer:
                 axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
             else:
                 axis.set_ticks([])
-    figure.colorbar(image, ax=figure.axes, label="Weight")
-    figure.supxlabel("Position in the beam's eye view (mm)", fontsize=10)
+    bar = sheet.add_bar_axes(figure, first + columns * across - _GAP, _TITLE, rows * down - _TITLE)
+    figure.colorbar(image, bar, label="Weight")
+    figure.supxlabel(
+        "Position in the beam's eye view (mm)", fontsize=10, y=0.06 / figure.get_figheight()
+    )
     return figure
 
 

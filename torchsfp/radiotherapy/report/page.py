@@ -2,7 +2,6 @@
 
 import base64
 import hashlib
-import io
 import os
 from collections.abc import Mapping
 from importlib import resources
@@ -29,10 +28,10 @@ from torchsfp.radiotherapy.report.quality_sections import (
     structures_table,
     targets_table,
 )
+from torchsfp.radiotherapy.report.sheet import as_png
 from torchsfp.radiotherapy.report.viewer import viewer
 from torchsfp.radiotherapy.report.volume import positions_note
 
-_DOTS_PER_INCH = 160
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{}'"
 _CAPTIONS = {
     "dvh": (
@@ -71,7 +70,7 @@ def write_report(
     )
     policy = _POLICY.format(base64.b64encode(hashlib.sha256(script.encode()).digest()).decode())
     comparison = comparison or Comparison(outcome)
-    pictures = {name: _as_png(figure) for name, figure in figures.items()}
+    pictures = {name: as_png(figure) for name, figure in figures.items()}
     quality = assess(outcome)
     reference = None if comparison.reference is None else assess(comparison.reference)
     warnings = [*ct_warnings(comparison), *(spot.message for spot in quality.warnings)]
@@ -194,12 +193,6 @@ def _facts(outcome: Outcome) -> str:
         facts["Smoothing"] = template.format_map(outcome.smoothing)
     pairs = (element("dt", name) + element("dd", value) for name, value in facts.items())
     return f"<dl>{''.join(pairs)}</dl>"
-
-
-def _as_png(figure: Figure) -> bytes:
-    png = io.BytesIO()
-    figure.savefig(png, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
-    return png.getvalue()
 
 
 def _figure(outcome: Outcome, name: str, png: bytes) -> str:

@@ -1,20 +1,13 @@
-"""What the figures share: their size, their legends, and one look for each region."""
+"""One look for each region, in all figures."""
 
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from matplotlib.artist import Artist
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from torchsfp.radiotherapy.case.regions import fold
 from torchsfp.radiotherapy.outcome.outcome import Outcome
 from torchsfp.radiotherapy.outcome.quality import named_regions
-from torchsfp.radiotherapy.report.labels import set_label
 
-WIDTH_INCHES = 9.0
 GREY = "#8a949e"
 DASHES = ("-", "--", ":", "-.")
 _COLORS = (
@@ -31,7 +24,6 @@ _COLORS = (
     "#d81b8c",
     "#00a5b5",
 )
-_LEGEND_ROW_INCHES, _LEGEND_LINE_CHARACTERS, _HANDLE_CHARACTERS = 0.2, 116, 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,36 +59,3 @@ def other_structures(outcome: Outcome) -> dict[str, np.ndarray]:
         for name, voxels in outcome.case.structures.items()
         if len(voxels) and not any(np.array_equal(voxels, other) for other in named)
     }
-
-
-def new_figure(height_inches: float) -> Figure:
-    return Figure(figsize=(WIDTH_INCHES, height_inches), layout="constrained")
-
-
-def new_chart(height_inches: float, xlabel: str, ylabel: str) -> tuple[Figure, Axes]:
-    figure = new_figure(height_inches)
-    axes = figure.add_subplot(xlabel=xlabel, ylabel=ylabel, axisbelow=True)
-    axes.grid(color="#e4e7eb")
-    axes.spines[["top", "right"]].set_visible(False)
-    return figure, axes
-
-
-def add_legend(figure: Figure, entries: Sequence[tuple[Artist, str]]) -> None:
-    """Below the axes. The figure grows by its height, so that many entries squeeze nothing."""
-    if not entries:
-        return
-    widest = max(len(text) if text.isascii() else 3 * len(text) for _, text in entries)
-    columns = max(2, _LEGEND_LINE_CHARACTERS // (widest + _HANDLE_CHARACTERS))
-    # The texts are set afterwards, since `legend` hides those that start with an underscore.
-    legend = figure.legend(
-        [handle for handle, _ in entries],
-        ["text"] * len(entries),
-        loc="outside lower center",
-        ncols=columns,
-        fontsize=9,
-        frameon=False,
-    )
-    for label, (_, text) in zip(legend.get_texts(), entries, strict=True):
-        set_label(label, text)
-    rows = math.ceil(len(entries) / columns)
-    figure.set_figheight(figure.get_figheight() + rows * _LEGEND_ROW_INCHES)
