@@ -85,7 +85,7 @@ def _solve_and_plan(path: str) -> None:
         "plan(spare=False)": lambda: plan(case, goals, spare=False),
         "plan": lambda: plan(case, goals),
     }
-    plan(example_case(), goals)  # loads the kernels
+    plan(example_case(), goals), sfp.solve(roomy, start, max_iter=1)  # these load the kernels
     timings = {name: timed(work) for name, work in works.items()}
     print(json.dumps({name: (seconds, end.status) for name, (seconds, end) in timings.items()}))
 
