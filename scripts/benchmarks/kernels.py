@@ -49,10 +49,11 @@ def sweep(experiment: Experiment) -> None:
     linear = sfp.Linear(phantom.matrix.astype(np.float32))
     x0 = np.full(width, phantom.uniform_weight())
     rows = []
-    # Under the second pair of limits, rows stay violated and `x` goes on moving.
-    for core, hot in ((25.0, 55.0), (5.0, 51.0)):
-        lower, upper = np.full(height, -np.inf), np.full(height, hot)
-        lower[phantom.regions[TARGET]], upper[phantom.regions["Core"]] = 50, core
+    top = float(np.quantile(phantom.matrix @ x0, 0.97))
+    # Under the later limits, rows stay violated and `x` goes on moving.
+    for least, core, hot in ((-np.inf, top, top), (50, 25, 55), (50, 5, 51), (top, 5, top)):
+        lower, upper = np.full(height, -np.inf), np.full(height, float(hot))
+        lower[phantom.regions[TARGET]], upper[phantom.regions["Core"]] = least, core
         problem = sfp.Problem(sfp.Constraint(sfp.Box(lower, upper), linear))
         solve = functools.partial(sfp.solve, problem, x0, max_iter=SWEEPS, tol=0)
         repeats = 1 if experiment.quick else 3
@@ -61,13 +62,15 @@ def sweep(experiment: Experiment) -> None:
         x = result.x.numpy()
         doses = [phantom.matrix @ weights for weights in (x0, x)]
         violated = " to ".join(f"{np.mean((d < lower) | (d > upper)):.1%}" for d in doses)
-        rows.append([f"{core:g}, {hot:g}", violated, 1e3 * alone.seconds, 1e3 * whole])
+        rows.append(
+            [f"{least:.3g}, {core:.3g}, {hot:.3g}", violated, 1e3 * alone.seconds, 1e3 * whole]
+        )
         if not experiment.quick:
             inputs = {"case": str(path), "lower": lower, "upper": upper, "x": x0, "count": SWEEPS}
             theirs = peer("suppy_sweeps", **inputs)
             seconds, gap = theirs["seconds"], np.abs(x - theirs["x"]).max() / np.abs(x).max()
             rows[-1] += [1e3 * seconds, seconds / alone.seconds, seconds / whole, gap]
-    header = ["most Gy: core, all", "rows violated", "sweeps ms", "whole solve ms", "SupPy ms"]
+    header = ["Gy: target, core, all", "rows violated", "sweeps ms", "whole solve ms", "SupPy ms"]
     header += ["ratio of sweeps", "ratio of whole solve", "relative difference"]
     experiment.table(f"{SWEEPS} sequential sweeps of the full case", header[: len(rows[0])], rows)
 

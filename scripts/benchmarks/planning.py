@@ -76,11 +76,13 @@ def smoothing(experiment: Experiment) -> None:
 
 def methods(experiment: Experiment) -> None:
     path, seconds = case_file(experiment), 0.5 if experiment.quick else 30.0
+    repeats = 1 if experiment.quick else 3
     case, phantom, rows = load_case(path), Phantom(*Phantom.read(path)), []
     for method in ("lbfgs", "mm", "string-averaging", "subgradient"):
         rows.append([method])
         for goals in (limits(core=25), limits(core=10)):
-            outcome = first_plan(case, as_text(goals), method=method, time_limit=seconds)
-            rows[-1] += [outcome.elapsed, verdict(phantom, outcome.weights, goals)]
+            work = functools.partial(first_plan, case, as_text(goals), method=method)
+            taken, outcome = timed(functools.partial(work, time_limit=seconds), repeats)
+            rows[-1] += [taken, verdict(phantom, outcome.weights, goals)]
     header = ["method", "easier goals, s", "", "harder goals, s", ""]
     experiment.table(f"The planning methods on the full case, given {seconds:g} s", header, rows)

@@ -7,6 +7,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+import torchsfp as sfp
 from torchsfp.linalg import runs
 from torchsfp.linalg.convert import as_matrix
 
@@ -28,7 +29,7 @@ def at_any_size():
 
 def indexed(csr):
     matrix = as_matrix(csr)
-    assert (matrix._runs().run_ends > matrix._runs().run_starts).any()
+    assert (matrix._runs().ends > matrix._runs().starts).any()
     return matrix
 
 
@@ -88,6 +89,16 @@ def test_threads_share_a_large_matrix():
     finally:
         torch.set_num_threads(threads)
     np.testing.assert_allclose(np.concatenate(images), [*csr @ x, *y @ csr], atol=1e-11)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_sweep_is_kaczmarzs(dtype):
+    csr, x = banded(5, dtype=dtype), np.zeros(70)
+    for row in csr.toarray().astype(np.float64):
+        x += row * (1 - row @ x) / (row @ row or 1)
+    problem = sfp.Problem(sfp.Constraint(sfp.Point(1.0), indexed(csr)))
+    result = sfp.solve(problem, np.zeros(70), sfp.StringAveraging(), max_iter=1)
+    np.testing.assert_allclose(result.x, x, atol=1e-12)
 
 
 def test_scattered_entries_get_no_index():

@@ -53,7 +53,7 @@ class Clearance:
 
     def excess(self, x: Tensor) -> Tensor:
         """`A x` less its projection on the bounds, from only the rows that are in doubt."""
-        from torchsfp.linalg.kernels import renew_radii
+        from torchsfp.linalg.sweep_kernels import renew_radii
 
         self.move_to(x)
         rows = np.flatnonzero(~(self.radii > 0).all(0))

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from torchsfp.linalg.matrix import Matrix, RowReader
+from torchsfp.linalg.matrix import Matrix, RowReader, find_kernel
 from torchsfp.linalg.threads import on_host
 
 # From this size on, a kernel's gain over BLAS repays loading Numba.
@@ -80,6 +80,4 @@ class Dense(Matrix):
         return lambda i: (None, values[i])
 
     def kernel(self, name: str) -> Callable[..., None]:
-        from torchsfp.linalg import kernels
-
-        return functools.partial(getattr(kernels, f"dense_{name}"), self.dense().numpy())
+        return functools.partial(find_kernel(f"dense_{name}"), self.dense().numpy())

@@ -146,6 +146,12 @@ class Matrix(nn.Module):
         run_all([functools.partial(kernel, inputs[a:b], out[a:b]) for a, b in ranges], threads)
 
 
+def find_kernel(name: str) -> Callable[..., None]:
+    from torchsfp.linalg import kernels, sweep_kernels
+
+    return getattr(sweep_kernels if name.endswith("sweep") else kernels, name)
+
+
 def even_ranges(length: int, count: int) -> list[tuple[int, int]]:
     return list(itertools.pairwise(length * part // count for part in range(count + 1)))
 

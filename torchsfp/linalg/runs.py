@@ -1,7 +1,7 @@
 """A shorter index for sparse rows whose columns are often neighbours, as beamlets are."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -18,14 +18,11 @@ class Runs(NamedTuple):
     """Each of `words` is the first column and the length of up to eight neighbouring entries.
 
     A run takes one vector instruction, and its columns need not be read. The values stay where
-    they are. The first three fields are the matrix's own.
+    they are. Row `i` has `words[starts[i]:ends[i]]`.
     """
 
     starts: np.ndarray
     ends: np.ndarray
-    columns: np.ndarray
-    run_starts: np.ndarray
-    run_ends: np.ndarray
     words: np.ndarray
 
     @staticmethod
@@ -43,27 +40,22 @@ class Runs(NamedTuple):
         starts: np.ndarray,
         ends: np.ndarray,
         columns: np.ndarray,
+        width: int,
         ranges: Sequence[tuple[int, int]],
     ) -> Self:
         """Each of the `ranges` of rows gets a thread. Room that it leaves is never touched."""
-        from torchsfp.linalg import run_kernels
+        from torchsfp.linalg import row_kernels
 
         rooms = [int(_MOST_WORDS_AN_ENTRY * (ends[a:b] - starts[a:b]).sum()) for a, b in ranges]
         offsets, words = np.cumsum([0, *rooms]), np.empty(sum(rooms), np.uint32)
-        runs = cls(starts, ends, columns, np.empty_like(starts), np.empty_like(starts), words)
+        runs = cls(np.empty_like(starts), np.empty_like(starts), words)
+        find = functools.partial(row_kernels.find_runs, starts, ends, columns, width, runs)
         tasks = [
-            functools.partial(run_kernels.find, *runs, *rows, offset, room)
+            functools.partial(find, *rows, offset, room)
             for rows, offset, room in zip(ranges, offsets, rooms, strict=False)
         ]
         run_all(tasks, len(tasks))
         return runs
 
     def rows(self, index: np.ndarray) -> Self:
-        by_row = ("starts", "ends", "run_starts", "run_ends")
-        return self._replace(**{name: getattr(self, name)[index] for name in by_row})
-
-    def kernel(self, name: str, values: np.ndarray) -> Callable[..., None]:
-        """`product` or `adjoint`, as `Matrix.kernel` gives it."""
-        from torchsfp.linalg import run_kernels
-
-        return functools.partial(getattr(run_kernels, name), *self, values)
+        return self._replace(starts=self.starts[index], ends=self.ends[index])

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchsfp.linalg.csr import Csr
 from torchsfp.linalg.dense import Dense
-from torchsfp.linalg.matrix import Matrix, RowReader
+from torchsfp.linalg.matrix import Matrix, RowReader, find_kernel
 from torchsfp.linalg.runs import Runs
 from torchsfp.linalg.threads import on_host, thread_count
 
@@ -19,6 +19,7 @@ from torchsfp.linalg.threads import on_host, thread_count
 _DENSE_FROM_FILL = 0.25
 _LARGEST_DENSE_COPY = 2**26
 _BLAS_SPEED_UP = 25
+_BY_RUNS = ("product", "adjoint", "sweep", "skipping_sweep")
 _LARGEST_COPIED_SHARE = 0.125
 
 
@@ -164,12 +165,9 @@ class Sparse(Matrix):
         return self._remember(("kernel", name), lambda: self._kernel(name))
 
     def _kernel(self, name: str) -> Callable[..., None]:
-        from torchsfp.linalg import kernels
-
-        if name in ("product", "adjoint") and (runs := self._runs()):
-            return runs.kernel(name, self.values.numpy())
-        kernel = getattr(kernels, f"sparse_{name}")
-        return functools.partial(kernel, *self._index_arrays(), self.values.numpy())
+        held = *self._index_arrays(), self.values.numpy()
+        runs = self._runs() if name in _BY_RUNS else None
+        return functools.partial(find_kernel(f"sparse_{name}"), *held, runs)
 
     def _index_arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         columns = self.columns.numpy()[: len(self.values)]
@@ -186,7 +184,8 @@ class Sparse(Matrix):
         starts, ends, columns = self._index_arrays()
         if not Runs.would_pay(columns, self.entries, self.shape):
             return None
-        return Runs.find(starts, ends, columns, self.row_ranges(thread_count(self.entries)))
+        ranges = self.row_ranges(thread_count(self.entries))
+        return Runs.find(starts, ends, columns, self.shape[1], ranges)
 
     def row_ranges(self, count: int) -> list[tuple[int, int]]:
         def split() -> list[tuple[int, int]]:

@@ -53,7 +53,7 @@ class BoundProblem:
     """The violation at which a method that iterates within one step may stop."""
     tol_is_relative = False
     metric: Tensor | None = None
-    """For each unknown, a factor on the gradient that `LBFGS` starts its steps from."""
+    """For each unknown, a factor on the gradient that serves some solvers as a preconditioner."""
 
     def __init__(self, terms: list[Term], maps: list[BoundMap], domain: Set | None) -> None:
         self.terms, self.maps, self.domain = terms, maps, domain

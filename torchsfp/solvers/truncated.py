@@ -12,5 +12,6 @@ class TruncatedMM(Solver):
         point = state.point
         model = Iterative(point, binding=True)
         model.max_steps, model.rtol = 3, 0.1
+        model.metric = None if point.problem.metric is None else 1 / point.problem.metric
         moved, step_size = backtrack(point, -model.solve(point, free_entries(point, 0.0), None))
         return State(moved, {}, {"step_size": step_size})

@@ -7,15 +7,19 @@ from tests.radiotherapy.phantom import GOALS, assert_meets_goals, phantom
 from torchsfp.radiotherapy import plan
 from torchsfp.radiotherapy.planning.methods import METHODS
 
-WITHOUT_MOMENTUM = {
-    "string-averaging": sfp.StringAveraging(relaxation=1.9),
-    "subgradient": sfp.SubgradientProjection("simultaneous", 1.9, sfp.SurrogateConstraint()),
+FORMER = {
+    "lbfgs": sfp.WorkingSet(sfp.LBFGS(), 15),
+    "mm": sfp.WorkingSet(sfp.Accelerated(sfp.MM()), 5),
+    "string-averaging": sfp.WorkingSet(sfp.StringAveraging(relaxation=1.9)),
+    "subgradient": sfp.WorkingSet(
+        sfp.SubgradientProjection("simultaneous", 1.9, sfp.SurrogateConstraint())
+    ),
 }
 
 
-@pytest.mark.parametrize("method", WITHOUT_MOMENTUM)
-def test_a_plan_begun_without_momentum_resumes(method, tmp_path, monkeypatch):
-    case, solver = phantom(), sfp.WorkingSet(WITHOUT_MOMENTUM[method])
+@pytest.mark.parametrize("method", FORMER)
+def test_a_plan_begun_with_the_former_solver_resumes(method, tmp_path, monkeypatch):
+    case, solver = phantom(), FORMER[method]
     options = {"method": method, "spare": False, "checkpoint_dir": tmp_path}
     with monkeypatch.context() as patch:
         patch.setitem(METHODS, method, replace(METHODS[method], solver=solver))

@@ -68,29 +68,30 @@ class Method:
 class _WithMomentum(WorkingSet):
     """A method of short steps, fast enough for tight goals.
 
-    Checkpoints know a solver by its `repr`. This one keeps the `name` that stored plans have for
-    its method, and can go on from their memory.
+    It can go on from the checkpoints of a working set around the `former` solver.
     """
 
-    def __init__(self, solver: Solver, name: str, steps: int = 25) -> None:
+    def __init__(self, solver: Solver, former: Solver, steps: int = 25) -> None:
         super().__init__(Momentum(solver), steps)
-        self.name = name
+        self.former = former
 
-    def __repr__(self) -> str:
-        return f"WorkingSet(solver={self.name}, steps={self.steps})"
+    def wrote(self, description: str) -> bool:
+        return description in (repr(self), repr(WorkingSet(self.former, self.steps)))
 
 
+_LBFGS = Balanced(WorkingSet(LBFGS(), steps=15), steps=10)
+_MM = Balanced(_WithMomentum(TruncatedMM(), Accelerated(MM()), steps=5), steps=5)
 _STRING_AVERAGING = _WithMomentum(
-    StringAveraging(block_step="extrapolated"), repr(StringAveraging(relaxation=1.9))
+    StringAveraging(block_step="extrapolated"), StringAveraging(relaxation=1.9)
 )
 _SUBGRADIENT = _WithMomentum(
     SubgradientProjection(perturbation=SurrogateConstraint()),
-    repr(SubgradientProjection(relaxation=1.9, perturbation=SurrogateConstraint())),
+    SubgradientProjection(relaxation=1.9, perturbation=SurrogateConstraint()),
 )
 
 METHODS = {
-    "lbfgs": Method(by_voxel, Balanced(WorkingSet(LBFGS(), steps=15), steps=10), 5e-3),
-    "mm": Method(by_voxel, _WithMomentum(TruncatedMM(), repr(Accelerated(MM())), 5), 1e-2),
+    "lbfgs": Method(by_voxel, _LBFGS, 5e-3),
+    "mm": Method(by_voxel, _MM, 1e-2),
     "softmax": Method(by_region, Accelerated(MM()), 1e-4, has_dose_volume_goals=False),
     "bregman": Method(by_region_with_beta, Accelerated(MM()), 1e-4, has_dose_volume_goals=False),
     "string-averaging": Method(by_voxel, _STRING_AVERAGING, 1e-3, honours_weights=False),
