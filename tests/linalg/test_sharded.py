@@ -78,6 +78,11 @@ def be_a_rank(task, rank, folder):
         crash = [lambda run: rank == 1 and run.iteration == 2 and os._exit(9)]
         sfp.solve(problem(linear), randn(8), sfp.CQ(), callbacks=crash)
     found = solutions(linear, folder)
+    own = folder / f"objective-{rank}"
+    sfp.minimize(
+        lambda x: linear(x).square().sum(), sfp.Problem(sfp.Constraint(sfp.Box(1.0))), randn(8),
+        max_iter=2, log_dir=own, checkpoint=own / "run.pt",
+    )  # fmt: skip
     found["refused"] = []
     for name in sorted(SOLVERS.keys() - SHARDABLE):
         try:
@@ -132,6 +137,11 @@ def test_two_ranks_give_what_one_process_gives(solved):
         assert_close(x, alone.x, 1e-6)
     writing_processes = {path.name.split(".")[-2] for path in solved.glob("*/events.*")}
     assert len(writing_processes) == 1
+
+
+def test_one_rank_writes_even_if_only_the_objective_is_sharded(solved):
+    assert (solved / "objective-0/run.pt").exists()
+    assert not (solved / "objective-1").exists()
 
 
 def test_a_rank_that_dies_ends_the_other_with_an_error(tmp_path):

@@ -20,7 +20,7 @@ from torchsfp.callbacks.checkpoint import Checkpoint
 from torchsfp.callbacks.progress import ProgressBar
 from torchsfp.callbacks.tensorboard import TensorBoard
 from torchsfp.drivers.boundary import Boundary, in_form
-from torchsfp.linalg.sharded import is_first_rank, on_any_rank
+from torchsfp.linalg.sharded import is_first_rank, on_any_rank, shards_used
 from torchsfp.problem.statement import Problem
 from torchsfp.result import Result, Status, has_status
 from torchsfp.run.conclusion import conclude
@@ -73,7 +73,7 @@ def solve(
     max_iter = whole_number(max_iter, "max_iter", least=0)
     seconds = math.inf if time_limit is None else number(time_limit, "time_limit", 0, closed=True)
     # Maps record their own graphs, whatever mode the caller is in.
-    with torch.inference_mode(False), torch.no_grad():
+    with torch.inference_mode(False), torch.no_grad(), shards_used() as shards:
         boundary = Boundary(problem, x0)
         start, dtype = boundary.first_evaluation(), boundary.unknowns.coarsest
         solver = Default() if solver is None else boundary.solver(as_solver(solver))
@@ -84,7 +84,9 @@ def solve(
             is_relative=tol is None,
         )
         start.problem.tol, start.problem.tol_is_relative = rules.tol, rules.is_relative
+        start.problem.is_sharded = bool(shards)
         run = Run(solver, start, rules, max_iter, history=history, unknowns=boundary.unknowns)
+        start.problem.is_sharded = bool(shards)  # the solver has now called its objective too
         if differentiable and "objective" in run.state.logs:
             raise ValueError("differentiable=True cannot follow Superiorized's choice of solution")
         watchers = _watchers(run, callbacks, log_dir, checkpoint, progress)

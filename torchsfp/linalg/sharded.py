@@ -1,5 +1,8 @@
 """A matrix whose rows are spread over the ranks of `torch.distributed`."""
 
+import contextlib
+from collections.abc import Iterator
+from contextvars import ContextVar
 from typing import Self
 
 import torch
@@ -7,6 +10,19 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchsfp.linalg.matrix import Matrix
+
+_USED: ContextVar[set["Sharded"] | None] = ContextVar("sharded matrices used", default=None)
+
+
+@contextlib.contextmanager
+def shards_used() -> Iterator[set["Sharded"]]:
+    """Collects the sharded matrices that are multiplied, however deep in a user's function."""
+    used: set[Sharded] = set()
+    token = _USED.set(used)
+    try:
+        yield used
+    finally:
+        _USED.reset(token)
 
 
 class Sharded(Matrix):
@@ -43,14 +59,20 @@ class Sharded(Matrix):
     def entries(self) -> int:
         return self.local.entries
 
+    def _note_use(self) -> None:
+        if (used := _USED.get()) is not None:
+            used.add(self)
+
     def _whole(self, part: Tensor) -> Tensor:
         whole = part.new_zeros(*part.shape[:-1], self.shape[0])
         return _summed(whole.index_copy_(-1, self.owned, part))
 
     def product(self, x: Tensor) -> Tensor:
+        self._note_use()
         return self._whole(self.local.product(x))
 
     def adjoint(self, y: Tensor) -> Tensor:
+        self._note_use()
         return _summed(self.local.adjoint(y.index_select(-1, self.owned)).contiguous())
 
     def rows(self, index: Tensor) -> "Sharded":

@@ -5,11 +5,9 @@ from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, TypeVar
 
-import torch
 from torch import Tensor
 
 from torchsfp.divergences.base import Divergence
-from torchsfp.linalg.sharded import Sharded
 from torchsfp.maps.jacobians import FunctionMap, IdentityMap, MatrixMap
 from torchsfp.maps.linear import Linear
 from torchsfp.problem.statement import Constraint, Problem
@@ -52,6 +50,8 @@ class BoundProblem:
     tol = 0.0
     """The violation at which a method that iterates within one step may stop."""
     tol_is_relative = False
+    is_sharded = False
+    """Whether other ranks take part, and so must share the clock and leave files to the first."""
     metric: Tensor | None = None
     """For each unknown, a factor on the gradient that serves some solvers as a preconditioner."""
 
@@ -101,7 +101,7 @@ class BoundProblem:
     ) -> "BoundProblem":
         """The problem with other sets, weights and objective, and perhaps other maps."""
         other = BoundProblem(terms, self.maps if maps is None else maps, self.domain)
-        other.objective, other.tol = objective, self.tol
+        other.objective, other.tol, other.is_sharded = objective, self.tol, self.is_sharded
         other._lasting = self._lasting if maps is None else {}
         return other
 
@@ -120,14 +120,6 @@ class BoundProblem:
             other.domain = self.domain.for_items(index)
             other.into_domain = projector(other.domain)
         return other
-
-    @property
-    def is_sharded(self) -> bool:
-        roots = [
-            m.matrix if isinstance(m, MatrixMap) else vars(m).get("function") for m in self.maps
-        ]
-        modules = (part for r in roots if isinstance(r, torch.nn.Module) for part in r.modules())
-        return any(isinstance(module, Sharded) for module in modules)
 
     def find(self, constraint: int | str) -> int:
         """The position of a constraint that is given by name or position."""
