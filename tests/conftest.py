@@ -8,6 +8,11 @@ settings.register_profile("quick", derandomize=True, max_examples=30, deadline=N
 settings.load_profile("quick")
 
 
+def pytest_collection_modifyitems(items):
+    """The scripts take longest. At the end they would leave the other workers idle."""
+    items.sort(key=lambda item: item.path.name != "test_scripts.py")
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("needs a GPU")
