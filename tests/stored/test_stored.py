@@ -18,6 +18,7 @@ from torchsfp import cli
 from torchsfp.radiotherapy import load_case, load_weights, parse_goals, plan, save_run
 
 FIRST = Path(__file__).with_name("version-1")
+SECOND = FIRST.with_name("version-2")  # of the checkpoint
 GOALS = "T: Min >= 10 Gy\nO: V5Gy <= 50%"
 SOLVERS = {
     "default": None,
@@ -61,6 +62,36 @@ def test_a_checkpoint_resumes_and_finishes(name, tmp_path):
         assert_close(resumed.x, np.arctanh([0.5, -0.2]), 1e-7)
     else:
         assert in_slabs(resumed.x)
+
+
+def rosenbrock(**options):
+    equations = sfp.Constraint(
+        sfp.Point([0.0, 1.0]), lambda x: torch.stack([10 * (x[1] - x[0] ** 2), x[0]])
+    )
+    return sfp.solve(sfp.Problem(equations), [-1.2, 1.0], **options)
+
+
+def nearest_in_ball(**options):
+    problem = sfp.Problem(sfp.Constraint(sfp.Ball(0.0, 2.0**0.5)))
+    return sfp.minimize(lambda x: (x - 3).square().sum(), problem, [0.0, 0.5], **options)
+
+
+@pytest.mark.parametrize("run", [rosenbrock, nearest_in_ball])
+def test_a_checkpoint_of_the_second_format_resumes_and_finishes(run, tmp_path):
+    seen, path = [], shutil.copy(SECOND / f"{run.__name__}.pt", tmp_path)
+    resumed = run(checkpoint=path, callbacks=[lambda state: seen.append(state.iteration)])
+    assert (seen[0], resumed.status) == (2, "feasible")
+    assert_close(resumed.x, [1, 1], 1e-6)
+
+
+@pytest.mark.parametrize("method", ["lbfgs", "mm"])
+@pytest.mark.parametrize("solves", [1, None])
+def test_a_plan_of_the_second_format_resumes(method, solves, tmp_path):
+    folder = shutil.copytree(SECOND / method, tmp_path / "plan")
+    for path in sorted(folder.iterdir())[solves:] if solves else ():
+        path.unlink()
+    outcome = plan(load_case(FIRST / "case.npz"), method=method, checkpoint_dir=folder)
+    assert outcome.met
 
 
 @pytest.mark.parametrize("pickled", [False, True])

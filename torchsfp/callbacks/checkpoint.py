@@ -22,7 +22,7 @@ from torchsfp.run.stopping import Ledger
 from torchsfp.solvers.base import State
 
 FORMAT = "torchsfp checkpoint"
-VERSION = 2  # adds `State.settled` and the default solver's Newton steps; 1 is read as it is
+VERSION = 2  # adds `State.settled` and more memory for some solvers; 1 is read as it is
 
 
 class Checkpoint(Callback):

@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from torchsfp.radiotherapy.case.margins import distances_to
 from torchsfp.radiotherapy.outcome.outcome import Outcome
 from torchsfp.radiotherapy.outcome.targets import Target, union
 
@@ -71,10 +72,7 @@ def _far_from(inside: np.ndarray, voxels: np.ndarray, outcome: Outcome) -> np.nd
     shape, size = outcome.case.grid_shape, outcome.case.voxel_size_mm
     if shape is None or size is None or not len(voxels):
         return voxels[:0]
-    from scipy.spatial import KDTree  # loads slowly
-
-    points, asked = (np.column_stack(np.unravel_index(v, shape)) * size for v in (inside, voxels))
-    distances, _ = KDTree(points).query(asked, distance_upper_bound=_FAR_MM * (1 + 1e-9))
+    distances = distances_to(inside, voxels, shape, size, _FAR_MM * (1 + 1e-9))
     return voxels[np.isinf(distances)]
 
 
