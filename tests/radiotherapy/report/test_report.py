@@ -283,3 +283,27 @@ def test_many_regions_and_beams_leave_room_for_the_axes():
     assert dvh.axes[0].get_position().height * dvh.get_figheight() > 3
     assert dvh.legends[0].get_window_extent().width < dvh.bbox.width
     assert sum(len(axes.images) for axes in drawn["fluence"].axes) == count
+
+
+@pytest.mark.parametrize(
+    ("grid", "beams", "weight"),
+    [((3, 4, 5), 1, 1e-7), ((1, 2, 30), 9, 7e5), ((30, 2, 1), 40, 3e-4), ((60, 1, 1), 3, 1.0)],
+)
+def test_nothing_is_cut_off_or_under_the_legend(grid, beams, weight):
+    case = Case(
+        np.eye(60) * 50 / weight,
+        {f"Structure {row}": [row] for row in range(beams)},
+        grid_shape=grid,
+        voxel_size_mm=45.0,
+        beam=np.arange(60) % beams,
+        beamlet_position_mm=np.c_[np.arange(60) // beams * 5.0 - 120, np.zeros(60)],
+    )
+    goals = "\n".join(f"{name}: Max < 1 Gy" for name in case.structures)
+    for name, figure in figures(evaluate(case, goals, np.linspace(0, weight, 60))).items():
+        figure.draw_without_rendering()
+        boxes = [axes.get_tightbbox() for axes in figure.axes]
+        legends = [legend.get_window_extent() for legend in figure.legends]
+        assert all(
+            figure.bbox.contains(*corner) for b in boxes + legends for corner in b.corners()
+        ), name
+        assert not any(box.overlaps(legend) for box in boxes for legend in legends), name

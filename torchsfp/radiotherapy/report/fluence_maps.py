@@ -64,6 +64,7 @@ def fluence_figure(outcome: Outcome) -> Figure | None:
                 axis.set_ticks([])
     bar = sheet.add_bar_axes(figure, first + columns * across - _GAP, _TITLE, rows * down - _TITLE)
     figure.colorbar(image, bar, label="Weight")
+    bar.ticklabel_format(axis="y", scilimits=(-2, 4))  # longer numbers would not fit
     figure.supxlabel(
         "Position in the beam's eye view (mm)", fontsize=10, y=0.06 / figure.get_figheight()
     )
