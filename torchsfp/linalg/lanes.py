@@ -128,7 +128,7 @@ class _Lanes:
         table = self.context.insert_unique_const(
             builder.module, ".lanes", ir.ArrayType(whole, len(masks))(masks)
         )
-        mask = builder.load(builder.gep(table, [cgutils.int32_t(0), length]))
+        mask = builder.load(builder.gep(table, [cgutils.int32_t(0), length]), align=1)
         return builder.bitcast(builder.and_(builder.bitcast(vector, whole), mask), self.type)
 
     def multiply_add(self, a: Any, b: Any, c: Any) -> Any:

@@ -64,6 +64,11 @@ class Method:
     has_dose_volume_goals: bool = True
     honours_weights: bool = True
 
+    @property
+    def unbalanced_solver(self) -> Solver:
+        """For iterates that are perturbed, which `Balanced` would take for a lack of progress."""
+        return self.solver.plain if isinstance(self.solver, Balanced) else self.solver
+
 
 class _WithMomentum(WorkingSet):
     """A method of short steps, fast enough for tight goals.

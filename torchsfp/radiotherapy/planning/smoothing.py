@@ -27,7 +27,7 @@ def smooth(
         latest[0] = stages.as_weights(run.x)
 
     solver = Superiorized(
-        stages.method.solver,
+        stages.method.unbalanced_solver,
         roughness,
         kernel=0.95,
         scale=0.05 * size,
