@@ -33,7 +33,7 @@ _BOTTOM = {torch.float64: -1e75, torch.float32: -1e28}
 _MOST_REMOTE = 0.3
 # First-order steps give way once they have cost so many Newton steps, if those are not too dear.
 _NEWTON_STEPS_SPENT, _MOST_NEWTON_WORK = 10, 300
-_CLOSING_ROUNDS = 15
+_TURNING_ROUNDS, _CLOSING_ROUNDS = 8, 15
 _RESTORING_STEPS, _LAST_RESTORING_STEPS = 30, 300
 
 
@@ -194,6 +194,9 @@ class Rounds:
         is_level = memory.rounds >= accuracy.fewest_rounds and every(
             recent.amax(-1) - recent.amin(-1) <= allowed
         )
+        # While the multipliers build up, the objective may rise and turn, and there it is level.
+        if memory.rounds < _TURNING_ROUNDS:
+            is_level &= every(value < memory.values[..., 0] - 3 * allowed)
         if not (memory.closing or is_level or memory.rounds >= accuracy.rounds):
             return point
         memory.closing, memory.boost = memory.closing + 1, memory.boost * 2

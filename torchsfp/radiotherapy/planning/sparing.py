@@ -30,8 +30,7 @@ _HOTTEST = 1.12
 _EXEMPT_SHARE, _EXEMPT_SLACK, _EXEMPT_COST = 0.1, 0.04, 2.0
 _SAMPLE = 5000
 _ROUNDS_IF_TIGHT, _PRESSURE = 12, 30.0
-# While the multipliers build up, the sum may rise and then turn, and there it looks settled.
-_ACCURACY, _MARGIN = Accuracy(0.0, 0.02, 40, fewest_rounds=8), 0.002
+_ACCURACY, _MARGIN = Accuracy(0.0, 0.02, 40), 0.002
 
 
 @dataclass(frozen=True)
