@@ -92,3 +92,10 @@ def test_stack_of_images_with_an_array_for_shape_and_negative_axes():
 def test_bad_input(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_rounding_adds_at_most_its_gap():
+    variation, flat = sfp.TotalVariation((3, 4)), torch.ones(12, dtype=torch.float64)
+    uneven = torch.arange(12.0, dtype=torch.float64).sin()
+    assert float(variation.rounded(flat, 0.3)) == pytest.approx(0.3)
+    assert variation(uneven) < variation.rounded(uneven, 0.3) < variation(uneven) + 0.3

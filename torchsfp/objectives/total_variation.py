@@ -80,6 +80,11 @@ class TotalVariation(nn.Module):
     def forward(self, x: Any) -> Tensor:
         return column_norms(self._differences(self._as_vectors(x))).sum(-1)
 
+    def rounded(self, x: Any, gap: float) -> Tensor:
+        """Without kinks, and at most `gap` higher."""
+        squares = self._differences(self._as_vectors(x)).square().sum(-2)
+        return (squares + (gap / len(self.cells)) ** 2).sqrt().sum(-1)
+
     def kinks(self, x: Tensor) -> Tensor:
         """Which entries of `x` have no partial derivative: those in a term that is zero."""
         shape, x = x.shape, self._as_vectors(x)

@@ -1,6 +1,7 @@
 """The total variation that smoothing lowers, as a function of the beamlet weights."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -14,7 +15,19 @@ from torchsfp.radiotherapy.case.fluence import fluence_layout
 from torchsfp.radiotherapy.case.influence import Influence
 from torchsfp.radiotherapy.goals.goal import ResolvedGoal
 
-Roughness = Callable[[Tensor], Tensor]
+
+@dataclass(frozen=True)
+class Roughness:
+    """The sum of some total variations, each of a map of the weights."""
+
+    parts: Sequence[tuple[TotalVariation, Callable[[Tensor], Tensor]]]
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return total([variation(image(x)) for variation, image in self.parts])
+
+    def rounded(self, x: Tensor, gap: float) -> Tensor:
+        share = gap / len(self.parts)
+        return total([variation.rounded(image(x), share) for variation, image in self.parts])
 
 
 def fluence_roughness(case: Case, device: torch.device) -> Roughness:
@@ -28,7 +41,7 @@ def fluence_roughness(case: Case, device: torch.device) -> Roughness:
     variation = TotalVariation(layout.shape, layout.mask, axes=(1, 2)).to(device)
     used, cells = np.unique(layout.cells, return_inverse=True)
     index = torch.from_numpy(cells).to(device)
-    return lambda x: variation(x.new_zeros(len(used)).index_add(0, index, x))
+    return Roughness([(variation, lambda x: x.new_zeros(len(used)).index_add(0, index, x))])
 
 
 def dose_roughness(case: Case, goals: Sequence[ResolvedGoal], influence: Influence) -> Roughness:
@@ -46,4 +59,4 @@ def dose_roughness(case: Case, goals: Sequence[ResolvedGoal], influence: Influen
         mask[tuple(places)] = True
         variation = TotalVariation(mask.shape, mask).to(influence.device)
         parts.append((variation, Linear(influence.rows(voxels).packed())))
-    return lambda x: total([variation(doses(x)) for variation, doses in parts])
+    return Roughness(parts)

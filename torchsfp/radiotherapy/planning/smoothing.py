@@ -1,26 +1,26 @@
 """Lowering a total variation by superiorization, while bounds hold."""
 
-from collections.abc import Callable, Sequence
-
-from torch import Tensor
+from collections.abc import Sequence
 
 from torchsfp.linalg.vectors import norm
 from torchsfp.radiotherapy.planning.dose_bounds import DoseBound
 from torchsfp.radiotherapy.planning.meeting import MARGINS, meet
+from torchsfp.radiotherapy.planning.roughness import Roughness
 from torchsfp.radiotherapy.planning.stages import Stages
 from torchsfp.run.run import Run
 from torchsfp.solvers.superiorized import Superiorized
 
 _MOST_SMOOTHING = 150  # iterations; under tight goals the total variation never settles
 _WORTH_MENDING = 0.98
+# Where neighbours have become equal, no step along a subgradient lowers the variation itself.
+_ROUNDING = 0.05
 
 
-def smooth(
-    stages: Stages, held: Sequence[DoseBound], roughness: Callable[[Tensor], Tensor]
-) -> None:
+def smooth(stages: Stages, held: Sequence[DoseBound], roughness: Roughness) -> None:
     """Superiorization, with steps that are a share of the weights' own size."""
     size, latest = float(norm(stages.x)), [stages.x]
-    if not size:
+    gap = _ROUNDING * float(roughness(stages.x))
+    if not (size and gap):
         return
 
     def follow(run: Run) -> None:
@@ -28,7 +28,7 @@ def smooth(
 
     solver = Superiorized(
         stages.method.unbalanced_solver,
-        roughness,
+        lambda x: roughness.rounded(x, gap),
         kernel=0.95,
         scale=0.05 * size,
         perturbations=10,
