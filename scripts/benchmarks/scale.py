@@ -33,7 +33,7 @@ def _plan_command(case: Path, folder: Path, core: float) -> tuple[float, float, 
 def command(experiment: Experiment) -> None:
     case, core = case_file(experiment), 25 if experiment.quick else 10
     runs = [
-        [*in_new_process("-c", "import torch")[:1], *_plan_command(case, experiment.folder, core)]
+        [in_new_process("-c", "import torch")[0], *_plan_command(case, experiment.folder, core)]
         for _ in range(1 if experiment.quick else 5)
     ]
     importing, whole, peak, planning = np.median(runs, 0)
@@ -85,7 +85,9 @@ def _solve_and_plan(path: str) -> None:
         "plan(spare=False)": lambda: plan(case, goals, spare=False),
         "plan": lambda: plan(case, goals),
     }
-    plan(example_case(), goals), sfp.solve(roomy, start, max_iter=1)  # these load the kernels
+    # These two load the kernels.
+    plan(example_case(), goals)
+    sfp.solve(roomy, start, max_iter=1)
     timings = {name: timed(work) for name, work in works.items()}
     print(json.dumps({name: (seconds, end.status) for name, (seconds, end) in timings.items()}))
 

@@ -1,4 +1,4 @@
-"""Compiled passes over the rows of a matrix. Import this module lazily."""
+"""Compiled passes over the rows of a matrix, or of L-BFGS's pairs. Import this module lazily."""
 
 from typing import Any
 
@@ -37,11 +37,11 @@ def sparse_adjoint(
 
 @kernel()
 def sparse_margins(
-    starts: Array, ends: Array, columns: Array, values: Array, runs: Any,
+    starts: Array, ends: Array, columns: Array, values: Array,
     counts: bool, scratch: Array, by_row: Array, by_column: Array,
 ) -> None:  # fmt: skip
     for i in range(len(starts)):
-        sparse_add(i, starts, ends, columns, values, runs, 1.0, scratch)  # adds up repeated columns
+        sparse_add(i, starts, ends, columns, values, None, 1.0, scratch)  # adds up repeated columns
         total = 0.0
         for k in range(uint64(starts[i]), uint64(ends[i])):
             j = columns[k]
@@ -54,7 +54,7 @@ def sparse_margins(
 
 @kernel()
 def sparse_squared_norms(
-    starts: Array, ends: Array, columns: Array, values: Array, runs: Any,
+    starts: Array, ends: Array, columns: Array, values: Array,
     first: int, last: int, scratch: Array, out: Array,
 ) -> None:  # fmt: skip
     for i in range(first, last):
@@ -66,7 +66,7 @@ def sparse_squared_norms(
             previous = np.int64(columns[k])
         if not ascending:
             # Going through a dense row adds up repeated columns before they are squared.
-            sparse_add(i, starts, ends, columns, values, runs, 1.0, scratch)
+            sparse_add(i, starts, ends, columns, values, None, 1.0, scratch)
             total = 0.0
             for k in range(uint64(starts[i]), uint64(ends[i])):
                 total += scratch[columns[k]] ** 2
@@ -76,23 +76,23 @@ def sparse_squared_norms(
 
 @kernel()
 def sparse_fill(
-    starts: Array, ends: Array, columns: Array, values: Array, runs: Any,
+    starts: Array, ends: Array, columns: Array, values: Array,
     first: int, last: int, out: Array,
 ) -> None:  # fmt: skip
     for i in range(first, last):
         out[i] = 0
-        sparse_add(i, starts, ends, columns, values, runs, values.dtype.type(1), out[i])
+        sparse_add(i, starts, ends, columns, values, None, values.dtype.type(1), out[i])
 
 
 @kernel()
 def sparse_gram(
-    starts: Array, ends: Array, columns: Array, values: Array, runs: Any,
+    starts: Array, ends: Array, columns: Array, values: Array,
     weights: Array, out: Array,
 ) -> None:  # fmt: skip
     for i in range(len(starts)):
         for k in range(starts[i], ends[i]):
             scale = weights[i] * values[k]
-            sparse_add(i, starts, ends, columns, values, runs, scale, out[columns[k]])
+            sparse_add(i, starts, ends, columns, values, None, scale, out[columns[k]])
 
 
 @kernel()

@@ -166,8 +166,8 @@ class Sparse(Matrix):
 
     def _kernel(self, name: str) -> Callable[..., None]:
         held = *self._index_arrays(), self.values.numpy()
-        runs = self._runs() if name in _BY_RUNS else None
-        return functools.partial(find_kernel(f"sparse_{name}"), *held, runs)
+        kernel = functools.partial(find_kernel(f"sparse_{name}"), *held)
+        return functools.partial(kernel, self._runs()) if name in _BY_RUNS else kernel
 
     def _index_arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         columns = self.columns.numpy()[: len(self.values)]
