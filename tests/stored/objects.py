@@ -1,5 +1,6 @@
-"""The objects that `version-1/pickles` holds, built afresh to compare with."""
+"""The objects and runs that the stored files hold, built afresh to compare with."""
 
+import functools
 import inspect
 
 import scipy.sparse
@@ -107,3 +108,48 @@ def flags(parser):
         for action in command._actions
         for flag in action.option_strings or [action.dest]
     }
+
+
+def _disc(radius=2.0**0.5):
+    return sfp.Problem(sfp.Constraint(sfp.Ball(0.0, radius)))
+
+
+def _far(x):
+    return (x - 3).square().sum()
+
+
+def _valley(x):
+    return torch.stack([10 * (x[1] - x[0] ** 2), x[0]])
+
+
+def runs():
+    """For each checkpoint of `version-2`: its call and its iteration. All end at (1, 1)."""
+    valley = sfp.Problem(sfp.Constraint(sfp.Point([0.0, 1.0]), _valley))
+    below = sfp.Problem(sfp.Constraint(sfp.Box(upper=2.0), [[1.0, 1]]))
+    solve, minimize = (functools.partial(functools.partial, f) for f in (sfp.solve, sfp.minimize))
+    return {
+        "rosenbrock": (solve(valley, [-1.2, 1.0]), 2),
+        "rosenbrock-batch": (solve(valley, [[-1.2, 1.0], [1.0, 1.0], [3.0, -2.0]]), 2),
+        "gauss-newton": (solve(valley, [-1.2, 1.0], sfp.GaussNewton()), 2),
+        "nearest_in_ball": (minimize(_far, _disc(), [0.0, 0.5]), 2),
+        "minimize-start": (minimize(_far, _disc(), [0.0, 0.5]), 0),
+        "minimize-named": (minimize(_far, _disc(), [0.0, 0.5], method="multipliers"), 2),
+        "minimize-lbfgs": (minimize(_far, _disc(), [4.0, 0.5], sfp.LBFGS()), 3),
+        "minimize-batch": (minimize(_far, _disc(), [[0.0, 0.5], [-5.0, 1.0]]), 2),
+        "minimize-kinks": (minimize(lambda x: (x - 3).abs().sum(), _disc(), [0.0, 0.5]), 2),
+        "minimize-quadratic": (minimize(_far, below, [0.0, 0.5]), 1),
+    }
+
+
+def smoothed_plan(**options):
+    """It has every kind of solve: the goals, an objective, sparing and smoothing."""
+    voxels, beamlets = torch.arange(16.0).unsqueeze(-1), torch.arange(6.0)
+    matrix = (-((voxels - 2 * beamlets - 1) ** 2) / 8).exp().double().numpy()
+    case = radiotherapy.Case(
+        matrix,
+        {"T": range(3, 9), "O": range(11, 16)},
+        grid_shape=(1, 4, 4),
+        voxel_size_mm=(5, 5, 5),
+    )
+    goals = "T: Min >= 10 Gy\nT: V13Gy <= 20%\nO: V5Gy <= 50%\nminimize O: Max"
+    return radiotherapy.plan(case, goals, smooth="dose", **options)

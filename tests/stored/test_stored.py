@@ -19,6 +19,7 @@ from torchsfp.radiotherapy import load_case, load_weights, parse_goals, plan, sa
 
 FIRST = Path(__file__).with_name("version-1")
 SECOND = FIRST.with_name("version-2")  # of the checkpoint
+each_release = pytest.mark.parametrize("release", [FIRST, SECOND], ids=lambda path: path.name)
 GOALS = "T: Min >= 10 Gy\nO: V5Gy <= 50%"
 SOLVERS = {
     "default": None,
@@ -34,8 +35,8 @@ SOLVERS = {
 BATCHES = {"cq": [[9, 0, 9], [1, 2, 3]], "default-batch": [[90, 0, 9], [1, 2, 3], [0, 50, 0]]}
 
 
-def unpickled(name):
-    return pickle.loads((FIRST / "pickles" / f"{name}.pkl").read_bytes())
+def unpickled(name, release=FIRST):
+    return pickle.loads((release / "pickles" / f"{name}.pkl").read_bytes())
 
 
 def solve(name, **options):
@@ -64,24 +65,26 @@ def test_a_checkpoint_resumes_and_finishes(name, tmp_path):
         assert in_slabs(resumed.x)
 
 
-def rosenbrock(**options):
-    equations = sfp.Constraint(
-        sfp.Point([0.0, 1.0]), lambda x: torch.stack([10 * (x[1] - x[0] ** 2), x[0]])
-    )
-    return sfp.solve(sfp.Problem(equations), [-1.2, 1.0], **options)
-
-
-def nearest_in_ball(**options):
-    problem = sfp.Problem(sfp.Constraint(sfp.Ball(0.0, 2.0**0.5)))
-    return sfp.minimize(lambda x: (x - 3).square().sum(), problem, [0.0, 0.5], **options)
-
-
-@pytest.mark.parametrize("run", [rosenbrock, nearest_in_ball])
-def test_a_checkpoint_of_the_second_format_resumes_and_finishes(run, tmp_path):
-    seen, path = [], shutil.copy(SECOND / f"{run.__name__}.pt", tmp_path)
+@pytest.mark.parametrize("name", objects.runs())
+def test_a_checkpoint_of_the_second_format_resumes_and_finishes(name, tmp_path):
+    (run, iteration), seen = objects.runs()[name], []
+    path = shutil.copy(SECOND / f"{name}.pt", tmp_path)
     resumed = run(checkpoint=path, callbacks=[lambda state: seen.append(state.iteration)])
-    assert (seen[0], resumed.status) == (2, "feasible")
-    assert_close(resumed.x, [1, 1], 1e-6)
+    assert (seen[0], set(np.atleast_1d(resumed.status))) == (iteration, {"feasible"})
+    assert resumed.optimal is None or np.all(np.asarray(resumed.optimal))
+    assert_close(resumed.x, torch.ones_like(resumed.x), 1e-5)
+    assert torch.equal(run(checkpoint=path).x, resumed.x)  # as it has now been written
+
+
+def test_a_finished_plan_of_the_second_format_is_replayed(tmp_path):
+    folder = shutil.copytree(SECOND / "smoothed", tmp_path / "plan")
+
+    def iterations():
+        return {path.name: torch.load(path)["iteration"] for path in folder.iterdir()}
+
+    before = iterations()
+    assert objects.smoothed_plan(checkpoint_dir=folder).met
+    assert iterations() == before
 
 
 @pytest.mark.parametrize("method", ["lbfgs", "mm"])
@@ -117,14 +120,17 @@ def test_a_plan_resumes(tmp_path):
     assert plan(load_case(FIRST / "case.npz"), checkpoint_dir=folder).met
 
 
-@pytest.mark.parametrize("solves", [1, 5, 18])
-def test_a_run_folder_resumes_wherever_it_stopped(solves, tmp_path):
-    folder = shutil.copytree(FIRST / "run", tmp_path / "run")
-    for path in sorted(folder.glob("checkpoints/*"))[solves:]:
+@pytest.mark.parametrize(
+    ("release", "solves"), [(FIRST, 1), (FIRST, 5), (FIRST, 18), (SECOND, 4), (SECOND, None)]
+)
+def test_a_run_folder_resumes_wherever_it_stopped(release, solves, tmp_path):
+    folder = shutil.copytree(release / "run", tmp_path / "run")
+    for path in sorted(folder.glob("checkpoints/*"))[solves:] if solves else ():
         path.unlink()
     files = [FIRST / "case.npz", "--goals", FIRST / "goals.txt", "--out", folder]
+    files += ["--smooth", "dose"] if release is SECOND else []
     assert cli.main(["plan", *map(str, files), "--resume"]) == 0
-    old, new = (json.loads((f / "summary.json").read_text()) for f in (FIRST / "run", folder))
+    old, new = (json.loads((f / "summary.json").read_text()) for f in (release / "run", folder))
     assert set(old) <= set(new)
     for before, after in zip(old["goals"], new["goals"], strict=True):
         assert set(before) <= set(after)
@@ -142,8 +148,9 @@ def test_a_run_folders_weights_are_judged_as_they_were(tmp_path):
         assert {key: after[key] for key in before} == pytest.approx(before)
 
 
-def test_a_pickled_problem_has_its_value_and_is_solved():
-    problem, x = unpickled("problem"), tensor([0.3, 0.9, 0.2, 0.1])
+@each_release
+def test_a_pickled_problem_has_its_value_and_is_solved(release):
+    problem, x = unpickled("problem", release), tensor([0.3, 0.9, 0.2, 0.1])
     assert_close(problem(x), objects.every_set()(x))
     assert sfp.solve(problem, x).status == "feasible"
     assert repr(problem) == repr(objects.every_set())
@@ -156,25 +163,31 @@ def test_a_state_dict_loads():
     assert_close(problem(x), objects.every_set()(x))
 
 
-def test_pickled_solvers_solve():
-    for old, new in zip(unpickled("solvers"), objects.solvers(), strict=True):
+@each_release
+def test_pickled_solvers_solve(release):
+    for old, new in zip(unpickled("solvers", release), objects.solvers(), strict=True):
         assert repr(old) == repr(new)
         assert in_slabs(sfp.solve(objects.slabs(), [90, 0, 9], old).x)
 
 
-def test_pickled_callbacks_write(tmp_path, monkeypatch):
+@each_release
+def test_pickled_callbacks_write(release, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    sfp.solve(objects.slabs(), [90, 0, 9], callbacks=unpickled("callbacks"))
+    sfp.solve(objects.slabs(), [90, 0, 9], callbacks=unpickled("callbacks", release))
     assert (tmp_path / "run.pt").exists() and list(tmp_path.glob("logs/events*"))
 
 
-def test_pickled_dose_functions_have_their_values():
-    values = [float(function(tensor([1.0, 2.0]))) for function in unpickled("dose_functions")]
+@each_release
+def test_pickled_dose_functions_have_their_values(release):
+    values = [
+        float(function(tensor([1.0, 2.0]))) for function in unpickled("dose_functions", release)
+    ]
     assert values == [0.5, 2.5, 8, 0.5]
 
 
-def test_pickled_results_open():
-    result, program = unpickled("result"), unpickled("program")
+@each_release
+def test_pickled_results_open(release):
+    result, program = unpickled("result", release), unpickled("program", release)
     assert result.status is sfp.Status.FEASIBLE and in_slabs(result.x)
     assert len(result.history["proximity"]) == result.iterations + 1
     assert str(result).startswith("feasible") and "iterations=4" in repr(result)
@@ -182,28 +195,31 @@ def test_pickled_results_open():
     assert dataclasses.asdict(program)["infeasible"] is False
 
 
-def test_pickled_goals_are_planned_on_a_pickled_case():
-    goals = unpickled("goals")
+@each_release
+def test_pickled_goals_are_planned_on_a_pickled_case(release):
+    goals = unpickled("goals", release)
     assert goals == parse_goals(objects.GOALS)
-    assert plan(unpickled("case"), goals).met
+    assert plan(unpickled("case", release), goals).met
 
 
 @pytest.mark.parametrize("name", ["outcome", "missed"])
-def test_a_pickled_outcome_is_reported(name, tmp_path):
-    outcome = unpickled(name)
+@each_release
+def test_a_pickled_outcome_is_reported(release, name, tmp_path):
+    outcome = unpickled(name, release)
     assert outcome.met == (name == "outcome")
     assert outcome.dose.tolist() == (outcome.case.matrix @ outcome.weights).tolist()
     with warnings.catch_warnings(action="error", category=RuntimeWarning):
         save_run(outcome, tmp_path)
     summary = json.loads((tmp_path / "summary.json").read_text())
-    assert len(summary["conflicts"]) == (0 if outcome.met else 2)
+    assert len(summary["conflicts"]) == (0 if outcome.met else {FIRST: 2, SECOND: 1}[release])
     assert "T: Min &gt;= 10 Gy" in (tmp_path / "report.html").read_text("utf-8")
 
 
-def test_every_call_is_still_accepted():
+@each_release
+def test_every_call_is_still_accepted(release):
     """Parameters keep their places and defaults, and new ones are optional."""
     now = objects.signatures()
-    for name, before in json.loads((FIRST / "signatures.json").read_text()).items():
+    for name, before in json.loads((release / "signatures.json").read_text()).items():
         positional = [p for p in before if p[1] == "POSITIONAL_OR_KEYWORD"]
         assert [p[0] for p in now[name][: len(positional)]] == [p[0] for p in positional], name
         assert all(p in now[name] for p in before), name
@@ -211,8 +227,16 @@ def test_every_call_is_still_accepted():
         assert all(default is not None or "VAR" in kind for _, kind, default in added), name
 
 
-def test_every_flag_is_still_accepted():
+@each_release
+def test_every_flag_is_still_accepted(release):
     now = objects.flags(cli._parser())
-    for flag, (default, choices, count) in json.loads((FIRST / "flags.json").read_text()).items():
+    for flag, (default, choices, count) in json.loads((release / "flags.json").read_text()).items():
         assert (now[flag][0], now[flag][2]) == (default, count), flag
         assert set(choices) <= set(now[flag][1]), flag
+
+
+def test_a_pickled_optimum_opens():
+    result = unpickled("optimum", SECOND)
+    assert result.optimal and "optimal=True" in repr(result)
+    assert_close(torch.cat([result.x, result.multipliers[0]]), [1, 1, 4, 4], 1e-6)
+    assert in_slabs(sfp.solve(objects.slabs(), [90, 0, 9], unpickled("newton", SECOND)).x)
