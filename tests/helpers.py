@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torchsfp as sfp
-from torchsfp.solvers.default import Default
+from torchsfp.methods.default import Default
 
 
 def squared_norm(x):

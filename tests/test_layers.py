@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+import torchsfp
+
 ROOT = Path(__file__).parents[1]
 PAGE = (ROOT / "docs/architecture.md").read_text("utf-8")
 TREES = {
@@ -64,3 +66,13 @@ def test_a_name_with_an_underscore_stays_in_its_module():
             elif isinstance(node, ast.ImportFrom):
                 used.update(alias.name for alias in node.names)
         assert not {n for n in used - defined - of_torch if re.match("_[^_]", n)}, module
+
+
+def test_the_planner_is_a_user_of_the_library():
+    core = tuple(
+        f"torchsfp.{n}" for n in ("solvers", "methods", "drivers", "run", "problem", "sets")
+    )
+    for module in (name for name in TREES if name.startswith("torchsfp.radiotherapy")):
+        for node in ast.walk(TREES[module]):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith(core):
+                assert {alias.name for alias in node.names} <= set(torchsfp.__all__), module

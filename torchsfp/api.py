@@ -11,7 +11,11 @@ from torchsfp.drivers.minimize import minimize
 from torchsfp.drivers.solve import solve
 from torchsfp.maps.linear import Linear
 from torchsfp.maps.softmax import RegionSoftmax
+from torchsfp.methods.augmented_lagrangian.method import AugmentedLagrangian
+from torchsfp.methods.interior_point.method import InteriorPoint
+from torchsfp.methods.level_set import LevelSet
 from torchsfp.objectives.total_variation import TotalVariation
+from torchsfp.problem.evaluation import Evaluation
 from torchsfp.problem.statement import Constraint, Problem
 from torchsfp.result import Result, Status
 from torchsfp.run.run import Run
@@ -20,18 +24,23 @@ from torchsfp.sets.balls import Ball, L1Ball, Simplex
 from torchsfp.sets.base import Set
 from torchsfp.sets.boxes import Box, NonNegative, Point
 from torchsfp.sets.nonconvex import Complementarity, PercentViolation, Sparsity
+from torchsfp.sets.penalized import Penalized
+from torchsfp.sets.quotas import Quotas
 from torchsfp.solvers.accelerated import Accelerated
-from torchsfp.solvers.base import Solver, State
+from torchsfp.solvers.balanced import Balanced
+from torchsfp.solvers.base import Solver, State, Wrapper
 from torchsfp.solvers.cq import CQ
 from torchsfp.solvers.gauss_newton import GaussNewton
 from torchsfp.solvers.lbfgs import LBFGS
 from torchsfp.solvers.mm import MM
+from torchsfp.solvers.momentum import Momentum
 from torchsfp.solvers.perturbations import HeavyBall, SurrogateConstraint
 from torchsfp.solvers.product_space import ProductSpace
 from torchsfp.solvers.string_averaging import StringAveraging
 from torchsfp.solvers.subgradient import SubgradientProjection
 from torchsfp.solvers.superiorized import Superiorized
 from torchsfp.solvers.targets import Subvector
+from torchsfp.solvers.truncated import TruncatedMM
 from torchsfp.solvers.working_set import WorkingSet
 
 __all__ = [
@@ -40,6 +49,8 @@ __all__ = [
     "MM",
     "Accelerated",
     "AffineSubspace",
+    "AugmentedLagrangian",
+    "Balanced",
     "Ball",
     "BetaDivergence",
     "Box",
@@ -49,18 +60,24 @@ __all__ = [
     "Complementarity",
     "Constraint",
     "Divergence",
+    "Evaluation",
     "GaussNewton",
     "Halfspace",
     "HeavyBall",
     "Hyperplane",
+    "InteriorPoint",
     "L1Ball",
+    "LevelSet",
     "Linear",
     "Mahalanobis",
+    "Momentum",
     "NonNegative",
+    "Penalized",
     "PercentViolation",
     "Point",
     "Problem",
     "ProductSpace",
+    "Quotas",
     "RegionSoftmax",
     "Result",
     "Run",
@@ -77,7 +94,9 @@ __all__ = [
     "SurrogateConstraint",
     "TensorBoard",
     "TotalVariation",
+    "TruncatedMM",
     "WorkingSet",
+    "Wrapper",
     "minimize",
     "solve",
 ]

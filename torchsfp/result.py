@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
@@ -55,6 +56,8 @@ class Result:
     """The constraints conflict, at least nearby, and `x` is their best compromise."""
     unbounded: Any = field(default=False, kw_only=True)
     """The objective has no lower bound. `x` meets the constraints."""
+    method: str = field(default="", kw_only=True, repr=False)
+    """The class name of each method and solver that ran, in the order of their first turns."""
 
     def __str__(self) -> str:
         return self.message
@@ -65,3 +68,8 @@ def has_status(result: Result, status: Status) -> Tensor:
     listed = result.status if isinstance(result.status, list) else [result.status]
     flags = torch.tensor([item is status for item in listed], device=result.x.device)
     return flags.reshape(result.x.shape[:-1])
+
+
+def method_names(names: Iterable[str]) -> str:
+    """For `Result.method`, from names or from other results' own."""
+    return ", ".join(dict.fromkeys(name for part in names for name in part.split(", ") if name))

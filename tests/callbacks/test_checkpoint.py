@@ -45,7 +45,7 @@ def test_a_resumed_run_does_not_repeat_its_work(tmp_path):
         sfp.solve(mixed_problem(), randn(6), sfp.CQ(), max_iter=max_iter, **options)
     assert seen == [0, 1, 2, 3, 3, 4, 5]
     saved = torch.load(tmp_path / "run.pt", weights_only=True)
-    assert (saved["version"], saved["iteration"]) == (2, 5)
+    assert (saved["version"], saved["iteration"]) == (3, 5)
 
 
 def test_a_write_that_dies_halfway_leaves_the_earlier_file(tmp_path, monkeypatch):

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 import torchsfp as sfp
 from tests.helpers import assert_close, randn, tensor
+from torchsfp.derivatives.jacobians import FunctionMap
 from torchsfp.linalg.sparse import Sparse
-from torchsfp.maps.jacobians import FunctionMap
 
 MATRIX, X = randn(20, 6).relu().numpy(), randn(6, seed=1)
 REGIONS, SIGNS = [[0, 3, 5, 7], [5, 6, 19], [12]], [1, -1, 1]
@@ -61,7 +61,10 @@ def test_jacobian_reads_each_row_once(monkeypatch):
     monkeypatch.setattr(Sparse, "kernel", counting)
     matrix = scipy.sparse.csr_array(randn(500, 30).relu().numpy())
     softmax = sfp.RegionSoftmax(np.arange(400).reshape(10, 40), 1.0, matrix=matrix)
-    _, jacobian = FunctionMap(softmax, "softmax").linearize(randn(30))
+    source = FunctionMap(softmax, "softmax")
+    source.linearize(randn(30))[1].dense()  # the first one is checked against a plain pass
+    rows_read.clear()
+    _, jacobian = source.linearize(randn(30))
     assert jacobian.dense().shape == (10, 30)
     assert sum(rows_read) == softmax.linear.shape[0] == 400
 

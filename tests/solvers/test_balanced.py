@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
+import torch
 
 import torchsfp as sfp
 from tests.helpers import assert_close
-from torchsfp.solvers.balanced import Balanced
 
 PLAIN = sfp.WorkingSet(sfp.LBFGS(), steps=10)
-BALANCED = Balanced(PLAIN, steps=10)
+BALANCED = sfp.Balanced(PLAIN, steps=10)
 
 
 def uneven(spread, seed=0):
@@ -56,7 +56,13 @@ def test_a_resumed_solve_makes_the_same_iterates(stop, tmp_path):
     assert resumed.x.tolist() == sfp.solve(problem, np.ones(40), BALANCED, max_iter=12).x.tolist()
 
 
-def test_it_goes_on_from_a_checkpoint_of_the_plain_solver(tmp_path):
-    (problem, expected), path = conflict(), tmp_path / "run.pt"
-    sfp.solve(problem, np.ones(40), PLAIN, max_iter=2, checkpoint=path)
-    assert_close(sfp.solve(problem, np.ones(40), BALANCED, checkpoint=path).x, expected, 1e-5)
+def test_the_plain_solver_takes_batches_and_perturbed_iterates():
+    matrix, image = uneven(1.0)
+    problem = within(matrix, 0.9 * image, 1.1 * image)
+    for run in (
+        lambda solver: sfp.solve(problem, np.ones((2, 40)), solver, max_iter=3),
+        lambda solver: sfp.solve(
+            problem, np.ones(40), sfp.Superiorized(solver, torch.sum), max_iter=3
+        ),
+    ):
+        assert torch.equal(run(BALANCED).x, run(PLAIN).x)

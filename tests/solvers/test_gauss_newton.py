@@ -8,7 +8,7 @@ import torch
 import torchsfp as sfp
 from tests.helpers import assert_close, randn, solve_cvxpy, tensor
 from tests.sets.test_projections import SETS
-from torchsfp.linalg import saddle
+from torchsfp.linalg import costs, saddle
 from torchsfp.solvers.models import choice
 
 KINDS = ["spectral", "direct", "woodbury", "sparse", "cg"]
@@ -113,7 +113,7 @@ def test_bratus_equation_takes_few_steps_and_one_ordering(monkeypatch):
 
 
 def test_a_factor_that_would_not_fit_is_never_begun(monkeypatch):
-    monkeypatch.setattr(saddle, "MOST_FACTOR_ENTRIES", 1000)
+    monkeypatch.setattr(costs, "_MOST_FACTOR_ENTRIES", 1000)
     monkeypatch.setattr(saddle.SparseSaddle, "factor", None)
     assert sfp.solve(bratu(30), np.zeros(900), sfp.GaussNewton()).status == "feasible"
 
@@ -127,7 +127,7 @@ def test_the_size_of_a_factor_is_foreseen(density):
     assert system.factor(np.ones(700), np.ones(900))
     counts = np.diff(system._factor.factors()[0].indptr)
     work = counts @ (counts / 2 + 10)
-    assert 0.7 * work < saddle.sparse_work(None, rows) < 1.5 * work
+    assert 0.7 * work < saddle.saddle_work(None, rows) < 1.5 * work
 
 
 def test_the_default_passes_a_kink_that_jams_newton_steps():

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchsfp.basics.inputs import as_real
+from torchsfp.derivatives.jacobians import as_vector
 from torchsfp.drivers.series import Series
-from torchsfp.maps.jacobians import as_vector
 from torchsfp.maps.linear import Linear, real_matrix, start_for
 from torchsfp.problem.statement import Constraint, Problem
 from torchsfp.result import Result

@@ -1,7 +1,6 @@
 """Convex quadratic programs."""
 
 import dataclasses
-import functools
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,11 +10,11 @@ import torch
 from torch import Tensor
 
 from torchsfp.basics.inputs import as_real
-from torchsfp.drivers.multipliers.driver import by_multipliers
 from torchsfp.drivers.series import Series
 from torchsfp.linalg.convert import as_matrix
 from torchsfp.linalg.vectors import dot
 from torchsfp.maps.linear import Linear
+from torchsfp.methods.minimizing import Minimizing
 from torchsfp.problem.statement import Constraint, Problem
 from torchsfp.result import Result, Status
 from torchsfp.sets.boxes import Box
@@ -56,15 +55,16 @@ def quadratic_program(
     x = torch.zeros_like(objective.linear)
     rows, low, high, lengths = _unit_rows(matrix, lower, upper, x)
     problem = Problem(Constraint(Box(low, high), rows))
-    optimize = functools.partial(by_multipliers, objective, needs_optimum=True)
     lowers = solver is not None and as_solver(solver).lowers_objectives
-    with Series(solver if lowers else None, **options) as series:
+    with Series(
+        Minimizing(objective, solver if lowers else None, needs_optimum=True), **options
+    ) as series:
         if solver is not None and not lowers:
             x = series.solve(problem, x, solver=solver).x
-        result = series.solve(problem, x, driver=optimize)
+        result = series.solve(problem, x)
         if result.infeasible:
             widened = Problem(Constraint(_widened(low, high, rows(result.x)), rows))
-            best = series.solve(widened, result.x, driver=optimize)
+            best = series.solve(widened, result.x)
             result = _as_compromise(result, best, problem)
         result = series.whole(result)
     return ProgramResult(**{**vars(result), "multipliers": result.multipliers[0] / lengths})

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchsfp.basics.files import replaced_atomically
 from torchsfp.basics.inputs import number
 from torchsfp.callbacks.base import Callback, only_warn
+from torchsfp.callbacks.migration import migrate
 from torchsfp.linalg.sharded import is_first_rank, on_any_rank
 from torchsfp.linalg.vectors import dot, norm, probe
 from torchsfp.problem.evaluation import Evaluation
@@ -22,7 +23,7 @@ from torchsfp.run.stopping import Ledger
 from torchsfp.solvers.base import State
 
 FORMAT = "torchsfp checkpoint"
-VERSION = 2  # adds `State.settled` and more memory for some solvers; 1 is read as it is
+VERSION = 3  # `migration.py` reads the older ones
 
 
 class Checkpoint(Callback):
@@ -131,6 +132,7 @@ def _snapshot(run: Run) -> dict[str, Any]:
         "state": _plain(run.state),
         "scalars": _plain(run.scalars),
         "history": run.history(),
+        "changes": run.changes,
     }
 
 
@@ -171,6 +173,8 @@ def _restore(run: Run, saved: dict[str, Any]) -> None:
 
     for name in ("iteration", "ledger", "archive", "state", "scalars"):
         setattr(run, name, revive(saved[name]))
+    migrate(run.state, saved)
+    run.changes = saved.get("changes", run.changes)
     run.began -= saved["elapsed"]
     if run.rows is not None:
         columns = {name: values.numpy() for name, values in saved["history"].items()}

@@ -22,6 +22,8 @@ _PNG_SIZE_AT = 16
 class TensorBoard(Callback):
     """Writes each scalar of the history every `every` iterations, and hparams at the end.
 
+    Each change of method is a text under `method`, with its reason.
+
     Unknowns with two axes or more are written as images, at steps 0, 1, 2, 4, ... and at the end.
     For a batch it writes the largest value over the items. Given to several solves in turn, it
     continues their curves; as a context manager it keeps one event file open for all of them.
@@ -88,12 +90,16 @@ class TensorBoard(Callback):
 
     def start(self, run: Run) -> None:
         self.__enter__()
+        self._changes_written = 0
 
     def __call__(self, run: Run) -> None:
         step = self._steps_before + run.iteration
         if run.iteration % self.every == 0:
             for name, value in run.scalars.items():
                 self.write("add_scalar", name, np.max(value), step)
+        for iteration, method, reason in run.changes[self._changes_written :]:
+            self.write("add_text", "method", f"{method}: {reason}", self._steps_before + iteration)
+        self._changes_written = len(run.changes)
         if step.bit_count() <= 1 and not run.unknowns.layout.is_flat:
             self._write_pictures(run.unknowns, run.x, step)
 
@@ -106,7 +112,6 @@ class TensorBoard(Callback):
         if result is not None:
             x = run.start.x
             settings = {
-                "method": type(run.solver).__name__,
                 "solver": repr(run.solver)[:500],
                 "tol": run.rules.tol,
                 "rtol": run.rules.rtol,
@@ -129,7 +134,7 @@ class TensorBoard(Callback):
         names = ("proximity", "violation", "iterations", "elapsed", "objective")
         values = {name: getattr(result, name) for name in names}
         final = {f"final/{n}": _largest(v) for n, v in values.items() if v is not None}
-        self._summary = ({**self._summary[0], "status": status}, final)
+        self._summary = ({**self._summary[0], "status": status, "method": result.method}, final)
         self._outcome = result.x
 
 

@@ -54,8 +54,10 @@ class BregmanDivergence(Divergence):
             raise ValueError("BregmanDivergence: autograd finds no curvature in the generator")
 
         def hessian_times(v: Tensor) -> Tensor:
-            bend = torch.autograd.grad(slope, point, v, retain_graph=True, create_graph=recording)
-            return bend[0]
+            curvature = torch.autograd.grad(
+                slope, point, v, retain_graph=True, create_graph=recording
+            )
+            return curvature[0]
 
         return terms, slope if recording else slope.detach(), hessian_times
 

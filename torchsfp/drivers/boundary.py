@@ -4,17 +4,21 @@ import contextlib
 import copy
 import dataclasses
 import functools
+import math
 import re
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from torchsfp.basics.layout import Layout
+from torchsfp.basics.batching import scalar_function
+from torchsfp.basics.inputs import as_finite
+from torchsfp.basics.layout import Layout, at_path
 from torchsfp.basics.modes import solving_modes
 from torchsfp.maps.declared import as_operator
-from torchsfp.maps.linear import Linear
+from torchsfp.maps.linear import Linear, largest_entry
 from torchsfp.maps.repeatable import NotRepeatable, checked_call
 from torchsfp.objectives.total_variation import TotalVariation
 from torchsfp.problem.binding import bind, blame
@@ -24,11 +28,17 @@ from torchsfp.problem.statement import Constraint, Problem
 from torchsfp.problem.unknowns import Unknowns
 from torchsfp.result import Result
 from torchsfp.sets.base import Set, projector
+from torchsfp.sets.boxes import Box
 from torchsfp.solvers.base import Solver
 from torchsfp.solvers.superiorized import Superiorized
 from torchsfp.solvers.targets import Subvector
 
 AnySolver = TypeVar("AnySolver", bound=Solver | None)
+
+_TWO_READINGS = (
+    "x0 is a tuple of equal-shaped tensors, and is read as the parts of one unknown, though the "
+    "problem also suits a batch. For a batch give torch.stack(x0); for parts, a dict or a namedtuple"
+)
 
 
 class FlatProblem(Problem):
@@ -54,7 +64,7 @@ class FlatProblem(Problem):
 class Boundary:
     """`problem` and `start` are flat. What is flat already passes through as it is."""
 
-    def __init__(self, problem: Problem, x0: Any) -> None:
+    def __init__(self, problem: Problem, x0: Any, objective: Any = None) -> None:
         if not isinstance(problem, Problem):
             raise TypeError(f"a solve needs a Problem, not {type(problem).__name__}")
         self._is_inner = isinstance(problem, FlatProblem)
@@ -62,6 +72,15 @@ class Boundary:
         if isinstance(problem, FlatProblem):
             self.problem, self.unknowns, self.start = problem, problem.unknowns, x0.detach().clone()
             return
+        x0 = x0.x if isinstance(x0, Result) else x0
+        if _may_be_a_batch(x0):
+            self._read(problem, x0, objective)
+        else:
+            self._take(problem, x0)
+
+    def _take(self, problem: Problem, x0: Any) -> None:
+        vars(self).pop("_inside", None)
+        self._may_be_an_image = self._has_modules = False
         with self._setting_up():
             self.unknowns = Unknowns(x0, problem.shape, problem.tensors_of_maps())
             if self.unknowns.coarsest not in (torch.float32, torch.float64):
@@ -70,6 +89,47 @@ class Boundary:
             self._may_be_an_image = self.start.ndim == 2 and problem.shape is None
             self._has_modules = bool(self.unknowns.networks)
             self.problem = self._flat_problem(problem)
+
+    def _read(self, problem: Problem, x0: tuple[Tensor, ...], objective: Any) -> None:
+        """A tuple of like tensors is several unknowns, unless only a batch suits the problem."""
+
+        def misfit(start: Any) -> Exception | None:
+            try:
+                self._take(problem, start)
+                with torch.no_grad():
+                    self.first_evaluation()
+                if objective is not None:
+                    scalar_function(largest_entry(self.objective(objective)))(self._inside)
+            except Exception as error:
+                return error
+            return None
+
+        as_batch, as_unknowns = misfit(list(x0)), misfit(x0)
+        if as_unknowns is not None and as_batch is not None:
+            raise as_unknowns
+        if as_unknowns is not None:
+            self._take(problem, list(x0))
+        elif as_batch is None:
+            warnings.warn(_TWO_READINGS, UserWarning, stacklevel=5)
+
+    def multipliers(self, given: Any) -> list[Tensor]:
+        """From a multiplier in the form of each image to flat vectors."""
+        images, x = self.problem.images, self.start
+        given = [given] if isinstance(given, Tensor) else list(given)
+        if len(given) != len(images):
+            raise ValueError(f"there are {len(given)} multipliers for {len(images)} constraints")
+        flat = []
+        for position, (layout, y) in enumerate(zip(images, given, strict=True)):
+            with blame(f"the multipliers of {self.problem.constraints[position].label(position)}"):
+                y = as_finite(y, "they") if layout.is_tensor else y
+                parts = [at_path(y, slot.path).shape for slot in layout.slots]
+                if any(
+                    p not in (s.shape, x.shape[:-1] + s.shape)
+                    for p, s in zip(parts, layout.slots, strict=True)
+                ):
+                    raise ValueError(f"they do not suit its image, {layout}")
+                flat.append(layout.flatten(y).detach().to(x).expand(*x.shape[:-1], -1))
+        return flat or [torch.zeros_like(x)]
 
     def first_evaluation(self) -> Evaluation:
         with self._explaining():
@@ -112,7 +172,7 @@ class Boundary:
         if self._is_inner:
             return result
         if result.multipliers is not None:
-            pairs = zip(self.problem.images, result.multipliers, strict=True)
+            pairs = zip(self.problem.images, result.multipliers, strict=False)
             result = dataclasses.replace(result, multipliers=[a.unflatten(y) for a, y in pairs])
         return in_form(result, self.unknowns)
 
@@ -174,7 +234,10 @@ class Boundary:
                 vars(flat).update(map=function, set=region)
             constraints.append(flat)
             images.append(image)
-        return FlatProblem(constraints, domain, self.unknowns, images)
+        # The loop and the solvers count on a constraint, so one that always holds stands in.
+        return FlatProblem(
+            constraints or [Constraint(Box(-math.inf))], domain, self.unknowns, images
+        )
 
     def _flat_map(self, function: Any, label: str) -> tuple[Any, Layout]:
         x, own = self.start, self.unknowns.layout
@@ -215,6 +278,11 @@ def in_form(result: Result, unknowns: Unknowns) -> Result:
     if unknowns.layout.is_flat:
         return result
     return dataclasses.replace(result, x=unknowns.for_user(result.x))
+
+
+def _may_be_a_batch(x0: Any) -> bool:
+    is_of_tensors = type(x0) is tuple and all(isinstance(item, Tensor) for item in x0)
+    return is_of_tensors and len({item.shape for item in x0}) == 1 and x0[0].ndim > 0
 
 
 def _tried_out(function: Any, restore: Callable[[Tensor], Any], x: Tensor) -> Any:

@@ -1,4 +1,4 @@
-"""The level-set scheme (Bonacker et al., section 2)."""
+"""The series of solves that `LevelSet` makes, as one result."""
 
 import dataclasses
 import math
@@ -9,21 +9,19 @@ import torch
 from torch import Tensor
 
 from torchsfp.basics.batching import scalar_function
-from torchsfp.basics.inputs import number, whole_number
 from torchsfp.drivers.boundary import FlatProblem
 from torchsfp.drivers.series import Series
 from torchsfp.drivers.solve import DEFAULT_TOL
 from torchsfp.maps.linear import Linear, largest_entry
+from torchsfp.methods import policy
+from torchsfp.methods.level_set import LevelSet, next_growth, next_level
 from torchsfp.problem.binding import bind
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.problem.statement import Constraint, Problem
-from torchsfp.result import Result, Status, has_status
+from torchsfp.result import Result, Status, has_status, method_names
 from torchsfp.sets.boxes import Box
 from torchsfp.solvers.base import Solver
-from torchsfp.solvers.lbfgs import LBFGS
 from torchsfp.solvers.strings import OBJECTIVE_LEVEL
-
-_LARGEST_GROWTH = 2.0**40
 
 
 class _Level(NamedTuple):
@@ -40,20 +38,14 @@ def by_levels(
     problem: FlatProblem,
     x0: Any,
     solver: Solver | None,
-    *,
-    decrement: float,
-    relative: bool,
-    adaptive: bool,
-    weight: float,
-    max_levels: int,
+    method: LevelSet,
     **options: Any,
 ) -> Result:
     """The result has the last feasible point, or else the first solve's status."""
-    decrement = number(decrement, "decrement", 0, 1 if relative else math.inf)
-    weight = number(weight, "weight", 0)
-    max_levels = whole_number(max_levels, "max_levels", least=1)
     value_at = torch.no_grad()(scalar_function(largest_entry(objective)))
     with Series(solver, **options) as series:
+        if series.log is not None:
+            series.log.write("add_text", "method", "LevelSet: it was asked for", 0)
         first = series.solve(problem, x0)
         levels = [_Level(first, first.x, value_at(first.x), first.iterations)]
         going, growth = has_status(first, Status.FEASIBLE), torch.ones_like(levels[0].value)
@@ -64,17 +56,14 @@ def by_levels(
             if options.get("tol") is None
             else float(options["tol"])
         )
-        if solver is None and not isinstance(objective, Linear):
-            solver = LBFGS()  # Newton steps would jam on an objective's kinks
-        rising, cut_short = going & adaptive, _cut_short(first)
+        solver = solver or policy.solver_for_levels(isinstance(objective, Linear))
+        rising, cut_short = going & method.adaptive, _cut_short(first)
         try:
-            while going.any() and len(levels) <= max_levels and not cut_short:
+            while going.any() and len(levels) <= method.max_levels and not cut_short:
                 _, x, value, iterations = levels[-1]
-                # A gap within the tolerance, or within rounding, would be met without a step.
-                least_gap = 2 * tol + 4 * torch.finfo(x.dtype).eps * value.abs()
-                gap = growth * least_gap.clamp(min=decrement * (value.abs() if relative else 1))
-                level = Box(upper=torch.where(going, value - gap, math.inf).unsqueeze(-1))
-                bounded = Constraint(level, objective, weight, name=OBJECTIVE_LEVEL)
+                level = next_level(method, value, growth, tol).where(going, math.inf)
+                below = Box(upper=level.unsqueeze(-1))
+                bounded = Constraint(below, objective, method.weight, name=OBJECTIVE_LEVEL)
                 result = series.solve(problem.with_constraint(bounded), x, solver=solver)
                 reached = value_at(result.x)
                 lowered = going & has_status(result, Status.FEASIBLE) & (reached < value)
@@ -86,8 +75,7 @@ def by_levels(
                         "add_scalar", "objective by level", value.max(), len(levels) - 1
                     )
                 going, rising = going & (lowered | (growth > 1)), rising & lowered
-                growth = torch.where(rising, 2 * growth, torch.where(lowered, growth, growth / 4))
-                growth, cut_short = growth.clamp(1, _LARGEST_GROWTH), _cut_short(result)
+                growth, cut_short = next_growth(growth, rising, lowered), _cut_short(result)
         except KeyboardInterrupt:  # between two solves
             cut_short = Status.INTERRUPTED
         if cut_short:
@@ -117,6 +105,7 @@ def _combined(problem: Problem, levels: list[_Level], ending: str, elapsed: floa
         tried = f"{len(levels) - 1} levels and {iterations} iterations"
         fields["message"] = f"feasible: objective {fields['objective']:.6g} after {tried}; {ending}"
     history = _history(levels) if first.history else {}
+    fields["method"] = method_names(["LevelSet", *(level.result.method for level in levels)])
     return dataclasses.replace(first, x=x, history=history, **fields)
 
 

@@ -1,8 +1,9 @@
 """`minimize`: the least objective over the feasible set."""
 
+import dataclasses
 import functools
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from torch import Tensor
@@ -11,41 +12,53 @@ from torchsfp.basics.inputs import one_of
 from torchsfp.basics.modes import solving_modes
 from torchsfp.drivers.boundary import Boundary
 from torchsfp.drivers.level_set import by_levels
-from torchsfp.drivers.multipliers.driver import by_multipliers
-from torchsfp.drivers.solve import Watcher
+from torchsfp.drivers.solve import Watcher, solve
+from torchsfp.maps.linear import largest_entry
+from torchsfp.methods import policy
+from torchsfp.methods.augmented_lagrangian.method import AugmentedLagrangian
+from torchsfp.methods.interior_point.method import InteriorPoint
+from torchsfp.methods.level_set import LevelSet
+from torchsfp.methods.minimizing import Minimizing
 from torchsfp.problem.statement import Problem
 from torchsfp.result import Result
 from torchsfp.solvers.base import Solver, as_solver
 
-_OF_LEVELS = {"decrement", "relative", "adaptive", "max_levels"}
+Method = InteriorPoint | AugmentedLagrangian | LevelSet
+_NAMES = ("multipliers", "level-set")
 
 
-def _choosing_method(function: Callable[..., Result]) -> Callable[..., Result]:
+def _settling_levels(function: Callable[..., Result]) -> Callable[..., Result]:
     """Only here does it show whether an argument was given, if it has its default value."""
 
     @functools.wraps(function)
-    def choosing(
+    def settling(
         objective: Any, problem: Any, x0: Any, solver: Any = None, **options: Any
     ) -> Result:
-        reasons = [f"{name} is given" for name in sorted(_OF_LEVELS & options.keys())]
-        if solver is not None and not as_solver(solver).lowers_objectives:
-            reasons.append(f"{type(solver).__name__} cannot lower an objective")
-        if reasons and options.setdefault("method", "level-set") == "multipliers":
-            raise ValueError(f'method must be "level-set", since {reasons[0]}')
+        method = options.get("method")
+        if not isinstance(method, Method | None):
+            one_of(method, "method, unless it is an instance such as InteriorPoint(),", _NAMES)
+        reason = policy.reason_for_levels(options, None if solver is None else as_solver(solver))
+        if method == "level-set" or isinstance(method, LevelSet) or (reason and method is None):
+            given = {name: options[name] for name in vars(LevelSet()) if name in options}
+            base = method if isinstance(method, LevelSet) else LevelSet()
+            options["method"] = dataclasses.replace(base, **given)
+        elif reason:
+            raise ValueError(f'method must be "level-set", since {reason}')
         with solving_modes():
             return function(objective, problem, x0, solver, **options)
 
-    return choosing
+    return settling
 
 
-@_choosing_method
+@_settling_levels
 def minimize(
     objective: Callable[[Any], Tensor],
     problem: Problem,
     x0: Any,
     solver: Solver | None = None,
     *,
-    method: str = "multipliers",
+    method: Method | str | None = None,
+    multipliers: Sequence[Any] | None = None,
     decrement: float = 1e-3,
     relative: bool = False,
     adaptive: bool = True,
@@ -64,23 +77,29 @@ def minimize(
     is that of the best feasible point so far, and NaN before the first. Other `options` are those
     of `solve`.
 
-    method: "multipliers" goes on until `result.optimal`, in up to `max_iter` rounds. "level-set"
-        solves again and again with `objective(x) ≤ level` added. It is used if one of the next
-        three or `max_levels` is given, or a `solver` that cannot lower an objective.
-    decrement: each level lies so far below the last feasible point's objective, but at least twice
-        `tol`. The scheme ends at the first level that is not reached in `max_iter` iterations.
-    relative: whether `decrement` is a share of the objective.
-    adaptive: whether the gap doubles while levels are reached, and shrinks back after a miss.
-    weight: that of the level's constraint.
+    x0: as for `solve`, or an earlier `Result`, whose multipliers make a warm start.
+    solver: the inner solver of `AugmentedLagrangian` or `LevelSet`.
+    method: `InteriorPoint()`, `AugmentedLagrangian()` or `LevelSet()`. By default it is the first
+        of these that serves, and `result.method` tells. "multipliers" is `AugmentedLagrangian()`
+        for all but convex quadratic programs, and "level-set" is `LevelSet()`.
+    multipliers: a first guess for each constraint, in the form of `result.multipliers`.
+    decrement, relative, adaptive, weight, max_levels: those of `LevelSet`. Any but `weight` asks
+        for that method, as does a `solver` that cannot lower an objective.
     """
     if not callable(objective):
         raise TypeError(f"the objective must be a function, not {objective!r:.60}")
+    if isinstance(method, InteriorPoint) and solver is not None:
+        raise ValueError("InteriorPoint takes its own Newton steps, and no solver")
+    if isinstance(method, LevelSet) and multipliers is not None:
+        raise ValueError("LevelSet has no multipliers")
     options.update(max_iter=max_iter, time_limit=time_limit, log_dir=log_dir, callbacks=callbacks)
-    one_of(method, "method", ["multipliers", "level-set"])
-    boundary = Boundary(problem, x0)
+    boundary = Boundary(problem, x0, objective)
     objective, solver = boundary.objective(objective), boundary.solver(solver)
     flat, x = boundary.problem, boundary.start
-    if method == "multipliers":
-        return boundary.restore(by_multipliers(objective, flat, x, solver, **options))
-    options.update(decrement=decrement, relative=relative, adaptive=adaptive, weight=weight)
-    return boundary.restore(by_levels(objective, flat, x, solver, max_levels=max_levels, **options))
+    if isinstance(method, LevelSet):
+        return boundary.restore(by_levels(objective, flat, x, solver, method, **options))
+    if multipliers is None and isinstance(x0, Result):
+        multipliers = x0.multipliers
+    first = None if multipliers is None else boundary.multipliers(multipliers)
+    minimizing = Minimizing(largest_entry(objective), solver, method, first)
+    return boundary.restore(solve(flat, x, minimizing, **options))

@@ -5,7 +5,7 @@ import dataclasses
 import math
 import os
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, Self
 
 import torch
@@ -16,7 +16,7 @@ from torchsfp.callbacks.tensorboard import TensorBoard
 from torchsfp.drivers.boundary import FlatProblem, in_form
 from torchsfp.drivers.solve import Watcher, as_watchers, solve
 from torchsfp.problem.statement import Problem
-from torchsfp.result import Result, Status, has_status
+from torchsfp.result import Result, Status, has_status, method_names
 from torchsfp.solvers.base import Solver
 
 
@@ -66,10 +66,9 @@ class Series:
         x0: Any,
         max_iter: float = math.inf,
         solver: Solver | None = None,
-        driver: Callable[..., Result] | None = None,
     ) -> Result:
         """The next stage. After an interruption it only judges its start."""
-        result = (driver or solve)(
+        result = solve(
             problem,
             x0,
             solver or self._solver,
@@ -104,6 +103,7 @@ class Series:
         whole = dataclasses.replace(
             result,
             iterations=iterations,
+            method=method_names(r.method for r in stages),
             history=history,
             message=result.message.replace(
                 f" {result.iterations} iterations", f" {iterations} iterations"

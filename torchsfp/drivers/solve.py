@@ -21,14 +21,16 @@ from torchsfp.callbacks.progress import ProgressBar
 from torchsfp.callbacks.tensorboard import TensorBoard
 from torchsfp.drivers.boundary import Boundary, in_form
 from torchsfp.linalg.sharded import is_first_rank, on_any_rank, shards_used
+from torchsfp.methods.default import Default
+from torchsfp.methods.minimizing import Minimizing
 from torchsfp.problem.statement import Problem
 from torchsfp.result import Result, Status, has_status
 from torchsfp.run.conclusion import conclude
 from torchsfp.run.implicit import attach_gradient
+from torchsfp.run.implicit_optimum import attach_gradient_of_optimum
 from torchsfp.run.run import Run
 from torchsfp.run.stopping import Rules
 from torchsfp.solvers.base import Solver, as_solver
-from torchsfp.solvers.default import Default
 
 Watcher = Callable[[Run], Any]
 
@@ -56,7 +58,7 @@ def solve(
     """Iterate `solver` from `x0`. `result.x` has the form of `x0`; for a module it is a state dict.
 
     x0: a vector, a tensor of the problem's `shape`, or a batch of either; a module, whose trainable
-        parameters are the unknowns; or a dict or tuple of tensors and modules.
+        parameters are the unknowns; a dict or tuple of tensors and modules; or an earlier `Result`.
     solver: by default row sweeps, `LBFGS()` and `GaussNewton()`, each while it does well.
     tol: the violation that counts as feasible: 1e-8 in float64, 1e-4 in float32, and that share
         of a constraint's data where that is smaller than 1.
@@ -87,12 +89,12 @@ def solve(
         start.problem.is_sharded = bool(shards)
         run = Run(solver, start, rules, max_iter, history=history, unknowns=boundary.unknowns)
         start.problem.is_sharded = bool(shards)  # the solver has now called its objective too
-        if differentiable and "objective" in run.state.logs:
+        if differentiable and "objective" in run.state.logs and not isinstance(solver, Minimizing):
             raise ValueError("differentiable=True cannot follow Superiorized's choice of solution")
         watchers = _watchers(run, callbacks, log_dir, checkpoint, progress)
         result = _drive(run, watchers, seconds)
     if differentiable and torch.is_grad_enabled():
-        result = _with_gradient(boundary.problem, result)
+        result = _with_gradient(boundary.problem, run, result)
     return boundary.restore(result)
 
 
@@ -159,7 +161,14 @@ def _iterate(run: Run, watchers: list[Watcher], deadline: float) -> Status:
             return Status.TIME_LIMIT
 
 
-def _with_gradient(problem: Problem, result: Result) -> Result:
+def _with_gradient(problem: Problem, run: Run, result: Result) -> Result:
+    if isinstance(run.solver, Minimizing):
+        if not torch.as_tensor(result.optimal).all():
+            message = "gradients hold at a minimiser, but the result is not optimal"
+            warnings.warn(message, RuntimeWarning, stacklevel=6)
+        y = run.state.memory["multipliers"]
+        x = attach_gradient_of_optimum(run.solver.task, problem, result.x, y)
+        return dataclasses.replace(result, x=x)
     statuses = result.status if isinstance(result.status, list) else [result.status]
     if unsolved := set(statuses) - {Status.FEASIBLE, Status.STATIONARY}:
         message = f"gradients hold at a minimiser, but the solve ended as {', '.join(unsolved)}"

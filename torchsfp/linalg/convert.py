@@ -59,10 +59,10 @@ def check_adjoint(operator: Operator) -> None:
     image = operator.product(x)
     y = image + probe(image, 1) * image.abs().mean()
     try:
-        pulled = operator.adjoint(y)
+        transposed = operator.adjoint(y)
     except NotImplementedError as error:
         raise ValueError("the linear operator needs an adjoint: give it rmatvec") from error
-    if (dot(image, y) - dot(x, pulled)).abs() > 1e-3 * norm(image) * norm(y):
+    if (dot(image, y) - dot(x, transposed)).abs() > 1e-3 * norm(image) * norm(y):
         message = "the linear operator's rmatvec is not the adjoint of its matvec; solves may stall"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
 

@@ -36,6 +36,6 @@ def _by_triangular_solves(v: Tensor, pairs: Tensor, diagonal: Tensor) -> Tensor:
     row = v.unsqueeze(-2)
     first = torch.linalg.solve_triangular(products.mT, row @ steps.mT, upper=False, left=False)
     middle = (row - first @ changes).mul_(diagonal.unsqueeze(-2))
-    pull = first.mul_(kept.unsqueeze(-2)).sub_(middle @ changes.mT)
-    second = torch.linalg.solve_triangular(products, pull, upper=True, left=False)
+    right = first.mul_(kept.unsqueeze(-2)).sub_(middle @ changes.mT)
+    second = torch.linalg.solve_triangular(products, right, upper=True, left=False)
     return middle.add_(second @ steps).squeeze(-2)

@@ -8,28 +8,44 @@ import math
 from typing import Any, TypeAlias
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
+from scipy.linalg import lapack
 
 from torchsfp.basics.deadline import check_deadline
+from torchsfp.linalg.costs import dense_work, sparse_work
 
 Array = np.ndarray
 Rows: TypeAlias = scipy.sparse.csr_array
 
-# About 1 GB as a sparse factor.
-MOST_FACTOR_ENTRIES = 2**26
+# Up to so many rows and columns in all, a dense factor with pivoting beats any other.
+_MOST_TO_PIVOT = 120
 
 
-def sparse_work(square: Rows | None, rows: Rows) -> float:
-    """The multiplications in one factorization; infinite if the factor would not fit."""
-    from torchsfp.linalg.graphs import factor_size
-
+def saddle_work(square: Rows | None, rows: Rows) -> float:
+    """The work of a sparse factor."""
     upper = _pattern(square, rows)[0]
     upper.data[upper.indptr[1:] - 1] = 0  # the diagonal
-    graph = upper + upper.T
-    starts, neighbours = graph.indptr.astype(np.int64), graph.indices.astype(np.int64)
-    entries, work = factor_size(starts, neighbours, MOST_FACTOR_ENTRIES)
-    return work + 10 * entries if entries <= MOST_FACTOR_ENTRIES else math.inf
+    return sparse_work(upper + upper.T)
+
+
+def cheapest_saddle(square: Rows | None, rows: Rows, is_equation: Array) -> tuple[bool, float]:
+    """Whether the factor should be dense, and its work."""
+    height, width = rows.shape
+    equations = int(np.count_nonzero(is_equation))
+    dense = dense_work(height - equations, width + equations)
+    entries = rows.nnz + (0 if square is None else square.nnz)
+    is_full = 10 * entries > (height + width) * width > 10**5
+    if height + width <= _MOST_TO_PIVOT or (is_full and dense < math.inf):
+        return True, dense
+    sparse = saddle_work(square, rows)
+    # Squaring the rows costs digits, which only a clear gain in time is worth.
+    return (True, dense) if sparse > max(1e6, 3 * dense) else (False, sparse)
+
+
+def saddle_for(square: Rows | None, rows: Rows, is_equation: Array, *, dense: bool) -> "Saddle":
+    if not dense:
+        return SparseSaddle(square, rows)
+    return DenseSaddle(square, rows, is_equation | (sum(rows.shape) <= _MOST_TO_PIVOT))
 
 
 def _pattern(square: Rows | None, rows: Rows) -> tuple[Any, Array]:
@@ -90,28 +106,57 @@ class SparseSaddle:
 
 
 class DenseSaddle:
-    """The same system, through the Cholesky factor of `P + diag(top) + Aᵀ diag(bottom)⁻¹ A`."""
+    """The same system. The rows that are not `kept` are added to `P`, as `Aᵀ diag(bottom)⁻¹ A`.
 
-    def __init__(self, square: Rows | None, rows: Rows) -> None:
+    The factor of the rest is Bunch and Kaufman's, or Cholesky's if no row is kept.
+    """
+
+    def __init__(self, square: Rows | None, rows: Rows, kept: Array) -> None:
+        self._kept, self._folded = np.flatnonzero(kept), np.flatnonzero(~kept)
+        self.load(square, rows)
+
+    def load(self, square: Rows | None, rows: Rows) -> None:
         self.square = None if square is None else square.toarray()
         self.rows = rows.toarray()
-        self.columns = self.rows.T
+        self.columns, width = self.rows.T, rows.shape[1]
+        self._folded_rows = self.rows[self._folded] if len(self._kept) else self.rows
+        self._lower = np.zeros((width + len(self._kept),) * 2, order="F")
+        self._lower[width:, :width] = self.rows[self._kept]
+        self._lower[:width, :width] = 0.0 if self.square is None else self.square
 
     def factor(self, top: Array, bottom: Array) -> bool:
         check_deadline()
-        self._bottom, root = bottom, self.rows / np.sqrt(bottom)[:, None]
-        normal = root.T @ root if self.square is None else root.T @ root + self.square
-        normal[np.diag_indices_from(normal)] += top
-        try:
-            self._factor = scipy.linalg.cho_factor(normal, overwrite_a=True, check_finite=False)
-        except np.linalg.LinAlgError:
-            return False
-        return True
+        matrix, width, self._bottom = self._lower.copy("F"), len(top), bottom[self._folded]
+        if len(self._folded):
+            root = self._folded_rows / np.sqrt(self._bottom)[:, None]
+            matrix[:width, :width] += root.T @ root
+        matrix.flat[:: len(matrix) + 1] += np.concatenate([top, -bottom[self._kept]])
+        if len(self._kept):
+            self._factor, self._pivots, failed = lapack.dsytrf(matrix, 1, 64 * len(matrix), 1)
+        else:
+            self._factor, failed = lapack.dpotrf(matrix, lower=1, overwrite_a=1)
+        return not failed
+
+    def is_definite(self) -> bool:
+        if not len(self._kept):
+            return True
+        is_single = self._pivots > 0  # each other block has one eigenvalue of each sign
+        singles = np.count_nonzero(self._factor.diagonal()[is_single] > 0)
+        return singles + np.count_nonzero(~is_single) // 2 == self.rows.shape[1]
 
     def solve(self, upper: Array, lower: Array) -> tuple[Array, Array]:
-        right = upper + self.columns @ (lower / self._bottom)
-        x = scipy.linalg.cho_solve(self._factor, right, check_finite=False)
-        return x, (self.rows @ x - lower) / self._bottom
+        width, y = len(upper), np.empty(len(lower))
+        if len(self._folded):
+            upper = upper + (lower[self._folded] / self._bottom) @ self._folded_rows
+        if len(self._kept):
+            right = np.concatenate([upper, lower[self._kept]])
+            both = lapack.dsytrs(self._factor, self._pivots, right, 1)[0]
+            x, y[self._kept] = both[:width], both[width:]
+        else:
+            x = lapack.dpotrs(self._factor, upper, lower=1)[0]
+        if len(self._folded):
+            y[self._folded] = (self._folded_rows @ x - lower[self._folded]) / self._bottom
+        return x, y
 
 
 Saddle = SparseSaddle | DenseSaddle
@@ -183,8 +228,8 @@ def is_semidefinite(square: Rows, share: float) -> bool:
         return True
     lift = np.full(size, share * sums.max())
     if unit.nnz > size**2 / 20:
-        return DenseSaddle(unit, no_rows).factor(lift, np.zeros(0))
-    if sparse_work(unit, no_rows) == math.inf:
+        return DenseSaddle(unit, no_rows, np.zeros(0, bool)).factor(lift, np.zeros(0))
+    if saddle_work(unit, no_rows) == math.inf:
         from scipy.sparse.linalg import eigsh
 
         return bool(eigsh(unit, 1, which="SA", tol=1e-3, v0=np.cos(np.arange(size)))[0] > -lift[0])

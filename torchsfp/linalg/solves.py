@@ -10,8 +10,6 @@ from torchsfp.linalg.threads import on_host
 from torchsfp.linalg.vectors import add_scaled, dot, ratio
 
 _STEPS_BETWEEN_READBACKS = 25
-# Dense arithmetic runs about so many times as fast as a sparse factorization's.
-DENSE_SPEED_UP = 15
 
 
 def jitter(dtype: torch.dtype) -> float:

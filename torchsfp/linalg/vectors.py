@@ -1,9 +1,18 @@
 """Operations along the last axis, for one vector or a batch."""
 
 import functools
+import operator
+from collections.abc import Sequence
+from typing import TypeVar
 
 import torch
 from torch import Tensor
+
+T = TypeVar("T")
+
+
+def total(values: Sequence[T]) -> T:
+    return functools.reduce(operator.add, values)
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchsfp.derivatives.jacobians import FunctionMap
 from torchsfp.linalg.operator import Operator
 from torchsfp.linalg.vectors import norm, probe
-from torchsfp.maps.jacobians import FunctionMap
 
 
 def as_operator(function: Callable[[Tensor], Tensor], like: Tensor, label: str) -> Operator:

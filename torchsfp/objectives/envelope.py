@@ -14,8 +14,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchsfp.basics.batching import ForEachItem, scalar_function
+from torchsfp.derivatives.jacobians import FunctionMap
 from torchsfp.linalg.vectors import probe
-from torchsfp.maps.jacobians import FunctionMap
 from torchsfp.objectives.kinks import KINKS, Kink
 
 Replacement = Callable[[int, Kink], Tensor | None]
@@ -41,7 +41,7 @@ class _Replacing(TorchFunctionMode):
         return func(*args, **kwargs or {})
 
 
-class Kinked:
+class Nonsmooth:
     """A user's objective, and those of its kinks that it adds up with constant positive weights.
 
     Their multipliers are the entries of one vector. `slots` gives each kink's part of it.
@@ -129,7 +129,7 @@ class Kinked:
 class Envelope:
     """The rounded objective as a solver sees it. With a `sharpness` of zero it is linearised."""
 
-    objective: Kinked
+    objective: Nonsmooth
     duals: Tensor
     sharpness: Tensor
 

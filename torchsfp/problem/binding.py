@@ -7,8 +7,8 @@ from typing import Any, Protocol, TypeVar
 
 from torch import Tensor
 
+from torchsfp.derivatives.jacobians import FunctionMap, IdentityMap, MatrixMap
 from torchsfp.divergences.base import Divergence
-from torchsfp.maps.jacobians import FunctionMap, IdentityMap, MatrixMap
 from torchsfp.maps.linear import Linear
 from torchsfp.problem.statement import Constraint, Problem
 from torchsfp.sets.base import Set, projector
@@ -64,6 +64,11 @@ class BoundProblem:
         }
         self._memo: dict[Hashable, Any] = {}
         self._lasting: dict[Hashable, Any] = {}
+        self.announced: list[tuple[str, str]] = []
+
+    def announce(self, method: str, reason: str) -> None:
+        """Say which method takes over, and why. The run puts that in its result and its log."""
+        self.announced.append((method, reason))
 
     @property
     def is_curved(self) -> bool:
@@ -102,7 +107,7 @@ class BoundProblem:
         """The problem with other sets, weights and objective, and perhaps other maps."""
         other = BoundProblem(terms, self.maps if maps is None else maps, self.domain)
         other.objective, other.tol, other.is_sharded = objective, self.tol, self.is_sharded
-        other._lasting = self._lasting if maps is None else {}
+        other._lasting, other.announced = self._lasting if maps is None else {}, self.announced
         return other
 
     def items(self, index: Tensor | int) -> "BoundProblem":

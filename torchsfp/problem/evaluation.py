@@ -1,7 +1,5 @@
 """A problem at one point. Each quantity is worked out when first asked for, and only once."""
 
-import functools
-import operator
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, TypeVar
 
@@ -9,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchsfp.basics.deadline import check_deadline
+from torchsfp.derivatives.differenced import DifferencedHessian
+from torchsfp.derivatives.jacobians import FunctionMap, Jacobian, RecordedJacobian
 from torchsfp.linalg.curvature import Curvature
-from torchsfp.linalg.vectors import dot, norm, probe
-from torchsfp.maps.differenced import DifferencedHessian
-from torchsfp.maps.jacobians import FunctionMap, Jacobian, RecordedJacobian
+from torchsfp.linalg.vectors import dot, norm, probe, total
 from torchsfp.problem.binding import BoundProblem, blame
 
 T = TypeVar("T")
@@ -31,10 +29,6 @@ class lazy(Generic[T]):
             return self  # type: ignore[return-value]
         value = instance.__dict__[self.name] = self.compute(instance)
         return value
-
-
-def total(values: Sequence[T]) -> T:
-    return functools.reduce(operator.add, values)
 
 
 def gradient_of(values: Tensor, x: Tensor, *, create_graph: bool = False) -> Tensor:
@@ -192,33 +186,41 @@ class Evaluation:
     @lazy
     def gradient(self) -> Tensor:
         """The gradient of the proximity."""
-        pulled = self.pull_back(self.forces)
-        return pulled if self.problem.objective is None else pulled + self.objective_gradient
+        transposed = self.adjoint(self.forces)
+        return (
+            transposed if self.problem.objective is None else transposed + self.objective_gradient
+        )
 
     @lazy
-    def bend(self) -> Jacobian:
+    def second_order(self) -> Jacobian:
         """What the Jacobians leave out of the Hessian: `∇²objective + Σ force · ∇²map`."""
         problem = self.problem
-        source = problem.remember("bend", lambda: FunctionMap(torch.clone, "Hessian"), lasting=True)
+        source = problem.remember(
+            "second_order", lambda: FunctionMap(torch.clone, "Hessian"), lasting=True
+        )
 
         @torch.enable_grad()
-        def recorded(twice: bool, x: Tensor = self.x) -> tuple[Tensor, Tensor]:
-            leaf, pairs = x.detach().requires_grad_(), zip(problem.maps, self.forces, strict=True)
+        def recorded(x: Tensor, forces: list[Tensor], twice: bool) -> tuple[Tensor, Tensor]:
+            leaf, pairs = x.detach().requires_grad_(), zip(problem.maps, forces, strict=True)
             values = [dot(f, m.evaluate(leaf)) for m, f in pairs if isinstance(m, FunctionMap)]
             values += [] if problem.objective is None else [problem.objective(leaf, twice=twice)]
             slope = gradient_of(total([0 * leaf.sum(-1), *values]), leaf, create_graph=twice)
             return leaf, slope + 0 * leaf
 
+        def differenced(forces: list[Tensor]) -> DifferencedHessian:
+            return DifferencedHessian(lambda x: recorded(x, forces, False)[1].detach(), self.x)
+
         def is_offered() -> bool:
+            forces = [probe(force).expand_as(force) for force in self.forces]
             try:
-                RecordedJacobian(source, *recorded(True)).adjoint(torch.ones_like(self.x))
+                claimed = RecordedJacobian(source, *recorded(self.x, forces, True))
+                return not differenced(forces).contradicts(claimed.adjoint)
             except RuntimeError:
                 return False
-            return True
 
         if problem.remember("has second derivatives", is_offered, lasting=True):
-            return RecordedJacobian(source, *recorded(True))
-        return DifferencedHessian(lambda x: recorded(False, x)[1].detach(), self.x)
+            return RecordedJacobian(source, *recorded(self.x, self.forces, True))
+        return differenced(self.forces)
 
     @lazy
     def nearby(self) -> "Evaluation":
@@ -237,12 +239,12 @@ class Evaluation:
             for y, moved, residual in zip(self.images, images, self.residuals, strict=True)
         ]
 
-    def pull_back(self, vectors: Sequence[Tensor]) -> Tensor:
+    def adjoint(self, vectors: Sequence[Tensor]) -> Tensor:
         """`Σ Jᵀ v`, with one vector for each map."""
-        pulled = self.linearized[0][1].adjoint(vectors[0])
+        transposed = self.linearized[0][1].adjoint(vectors[0])
         for k in range(1, len(vectors)):
-            pulled = pulled + self.linearized[k][1].adjoint(vectors[k])
-        return pulled
+            transposed = transposed + self.linearized[k][1].adjoint(vectors[k])
+        return transposed
 
     def by_map(self, values: list[T]) -> list[T]:
         """From a value for each constraint to their sum for each map."""
@@ -266,7 +268,9 @@ def first_evaluation(problem: BoundProblem, x: Tensor) -> Evaluation:
                 linearized.append(problem.maps[term.source].linearize(point.x))
                 if isinstance(source := problem.maps[term.source], FunctionMap):
                     image, jacobian = linearized[-1]
-                    jacobian.adjoint(torch.zeros_like(image))  # raises if the graph is cut
+                    slope = jacobian.adjoint(torch.zeros_like(image))  # raises if the graph is cut
+                    if slope.isnan().any() and source.mend(point.x):
+                        linearized[-1] = source.linearize(point.x)
                     source.sparsity.check_shape(jacobian.shape)
             image = linearized[term.source][0]
             if not image.shape[-1]:
@@ -286,7 +290,11 @@ def nonfinite_cause(point: Evaluation) -> str:
     for k, (term, image) in enumerate(zip(point.problem.terms, point.images, strict=True)):
         share = point.bregman_shares.get(k, term.weight * point.distances[k] ** 2 / 2)
         if not image.isfinite().all():
-            return f"{term.label}: the map gives NaN or infinity"
+            refusal = getattr(
+                getattr(point.problem.maps[term.source], "evaluate", None), "refusal", None
+            )
+            what = "gives NaN or infinity" if refusal is None else f"raised {refusal!r}"
+            return f"{term.label}: the map {what}"
         if not share.isfinite().all():
             if term.divergence is not None:
                 return f"{term.label}: the image or the set is outside the divergence's domain"

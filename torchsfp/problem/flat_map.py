@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchsfp.basics.batching import ForEachItem
 from torchsfp.basics.layout import Layout, as_pairs, leaves
-from torchsfp.maps.jacobians import not_a_tensor
+from torchsfp.derivatives.jacobians import not_a_tensor
 from torchsfp.maps.linear import Linear
 from torchsfp.problem.unknowns import Unknowns
 

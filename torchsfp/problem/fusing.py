@@ -1,13 +1,12 @@
 """All the bounds on matrices' rows as one constraint, which takes far fewer operations."""
 
-import itertools
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from torchsfp.derivatives.jacobians import MatrixMap
 from torchsfp.linalg.stacked import Stacked, joined
-from torchsfp.maps.jacobians import MatrixMap
 from torchsfp.problem.binding import BoundProblem, Term
 from torchsfp.sets.boxes import Intervals
 from torchsfp.sets.nonconvex import PercentViolation
@@ -37,25 +36,17 @@ class Fusion:
         places = dict(zip(order, every_row.split(heights), strict=True))
         terms = [term for term in problem.terms if term.source in places]
         picks = [places[term.source] for term in terms]
-        ranges = itertools.pairwise(itertools.accumulate(map(len, picks), initial=0))
-        self.quotas = [
-            (first, end, term.set.allowed(end - first))
-            for term, (first, end) in zip(terms, ranges, strict=True)
-            if isinstance(term.set, PercentViolation)
-        ]
-        self.picks = torch.cat(picks)
-        settings = [(*t.set.bounds_like(x), x.new_full((), t.weight**0.5)) for t in terms]  # type: ignore[operator]
-        self.lower, self.upper, self.roots = (
-            torch.cat([value.expand(len(rows)) for value, rows in zip(values, picks, strict=True)])
-            for values in zip(*settings, strict=True)
-        )
+        self.picks, sizes = torch.cat(picks), list(map(len, picks))
+        self.region = Quotas([term.set for term in terms], sizes).cast_like(x)  # type: ignore[misc]
+        roots = [x.new_full((size,), t.weight**0.5) for t, size in zip(terms, sizes, strict=True)]
+        self.roots = torch.cat(roots)
 
     def scaled(self, problem: BoundProblem, scales: Tensor | None = None) -> BoundProblem:
         """The same problem with each of `rows`, and its bounds, times a positive scale."""
         if self.rows is None:
             return problem
         scales = self.roots if scales is None else self.roots * scales[self.picks]
-        region = Quotas(self.lower * scales, self.upper * scales, self.quotas).cast_like(scales)
+        region = self.region.with_tensors(lambda bound, _: bound * scales)
         terms = [
             replace(term, source=1 + self.others.index(term.source))
             for term in problem.terms

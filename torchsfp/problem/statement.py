@@ -11,10 +11,10 @@ from torchsfp.basics.batching import ForEachItem
 from torchsfp.basics.inputs import as_real, number, whole_number
 from torchsfp.basics.layout import Layout
 from torchsfp.basics.modes import full_precision
+from torchsfp.derivatives.jacobians import as_vector
 from torchsfp.divergences.base import Divergence
 from torchsfp.linalg.convert import as_matrix
 from torchsfp.linalg.vectors import dot
-from torchsfp.maps.jacobians import as_vector
 from torchsfp.maps.linear import Linear, is_function
 from torchsfp.problem.flat_map import FlatMap
 from torchsfp.problem.unknowns import Unknowns
@@ -123,7 +123,7 @@ class Problem(nn.Module):
 
     `x` is a vector, a tensor of `shape`, a module, or a dict or tuple of tensors and modules. A
     further leading axis on a lone tensor is a batch. For a dict or a tuple, `domain` may be one
-    of sets; a module's are by the names of its parameters.
+    of sets; a module's are by the names of its parameters. There may be no constraint at all.
     """
 
     shape: tuple[int, ...] | None = None
@@ -137,8 +137,6 @@ class Problem(nn.Module):
     ) -> None:
         super().__init__()
         listed = list(constraints) if isinstance(constraints, Iterable) else [constraints]
-        if not listed:
-            raise ValueError("a Problem needs at least one constraint")
         for position, constraint in enumerate(listed):
             if not isinstance(constraint, Constraint):
                 kind = type(constraint).__name__
@@ -159,7 +157,8 @@ class Problem(nn.Module):
 
     def forward(self, x: Any) -> Tensor:
         unknowns = Unknowns(x, self.shape, self.tensors_of_maps(), solving=False)
-        return torch.stack([c.term_at(unknowns) for c in self.constraints]).sum(0)
+        terms = [c.term_at(unknowns) for c in self.constraints]
+        return torch.stack(terms).sum(0) if terms else unknowns.x.new_zeros(unknowns.x.shape[:-1])
 
     def extra_repr(self) -> str:
         return "" if self.shape is None else f"shape={self.shape}"

@@ -7,11 +7,14 @@ import numpy as np
 import torch
 
 from torchsfp.basics.deadline import OutOfTime, until
+from torchsfp.methods.minimizing import Minimizing
+from torchsfp.methods.progress import Progress, Verdict
 from torchsfp.problem.evaluation import Evaluation, nonfinite_cause, slopeless_cause
-from torchsfp.result import EXPLANATIONS, Result, Status
+from torchsfp.result import EXPLANATIONS, Result, Status, method_names
+from torchsfp.run.optimum import ENDINGS, status_of
 from torchsfp.run.run import Run
-from torchsfp.run.stationarity import CAUSES, Finding, examine
 from torchsfp.run.stopping import FEASIBLE, IDLE, NONFINITE, RUNNING, STUCK, choose
+from torchsfp.solvers.stationarity import CAUSES, Finding, examine
 
 _ORDER = list(Status)
 
@@ -19,14 +22,64 @@ _ORDER = list(Status)
 def conclude(run: Run, limit: Status, deadline: float) -> Result:
     """`limit` is the status of the items that were still running."""
     ledger, run.limit = run.whole_ledger(), limit
-    outcome = np.atleast_1d(ledger.outcome)
-    was_feasible = np.atleast_1d(ledger.least_objective < np.inf)
-    x = ledger.best_x
+    x, was_feasible = ledger.best_x, np.atleast_1d(ledger.least_objective < np.inf)
+    progress = Progress(**run.state.memory) if isinstance(run.solver, Minimizing) else None
+    if progress is not None:
+        # An optimum that is outside by rounding alone is worth more than any feasible point.
+        is_rounded = progress.verdict == Verdict.ROUNDING
+        found = (progress.has_feasible_point | is_rounded).unsqueeze(-1)
+        x = progress.x.where(is_rounded.unsqueeze(-1), progress.best).where(found, x)
+        was_feasible = found.reshape(-1).numpy(force=True)
     if limit is Status.MAX_ITER and run.unfinished:  # so that max_iter=k gives the k-th iterate
         x = choose(was_feasible, x, run.flat_x)
     point = run.state.point if x is run.state.point.x else Evaluation(run.start.problem, x)
-    violation = torch.stack(point.distances).amax(0)
+    statuses, finding = _statuses(run, point, np.atleast_1d(ledger.outcome), was_feasible, deadline)
+    fields: dict[str, Any] = {
+        "proximity": point.proximity,
+        "violation": torch.stack(point.distances).amax(0),
+        "iterations": torch.from_numpy(np.array(ledger.iterations)),
+        "objective": run.solver.objective_at(point),
+    }
+    flags: dict[str, list[bool]] = {}
+    if progress is not None:
+        verdicts = list(map(Verdict, progress.verdict.reshape(-1).tolist()))
+        flags = _by_verdicts(run, verdicts, was_feasible, statuses)
+        fields |= {name: torch.tensor(values, device="cpu") for name, values in flags.items()}
+    if run.is_batch:
+        counts = collections.Counter(statuses).most_common()
+        counted = [*counts, *((name, sum(values)) for name, values in flags.items())]
+        message = f"{len(statuses)} items: " + ", ".join(f"{n} {what}" for what, n in counted if n)
+    else:
+        fields = {name: None if value is None else value.item() for name, value in fields.items()}
+        reason = _reason(run, point, statuses[0], finding[0])
+        figures = "violation {violation:.3g}, proximity {proximity:.3g}, {iterations} iterations"
+        if progress is not None and was_feasible[0]:
+            verdict = Verdict.OPTIMAL if fields["optimal"] else verdicts[0]
+            reason = ENDINGS.get(verdict, f"the search was cut short ({limit})")
+            figures = (
+                "objective {objective:.6g}, violation {violation:.3g}, {iterations} iterations"
+            )
+        elif fields.get("infeasible"):
+            reason = reason.replace("no feasible point was found", "the problem is infeasible")
+        message = f"{statuses[0]}: {reason} ({figures.format(**fields)})"
+    return Result(
+        x,
+        statuses if run.is_batch else statuses[0],
+        history=run.history(),
+        message=message,
+        elapsed=run.elapsed,
+        method=method_names(name for _, name, _ in run.changes),
+        multipliers=None if progress is None else list(progress.multipliers[:-1]),
+        **fields,
+    )
 
+
+def _statuses(
+    run: Run, point: Evaluation, outcome: np.ndarray, was_feasible: np.ndarray, deadline: float
+) -> tuple[list[Status], np.ndarray]:
+    """And for each item that has ended without a feasible point, what a closer look found."""
+    limit, x = run.limit, point.x
+    assert limit is not None
     codes = np.full(len(outcome), _ORDER.index(limit))
 
     def mark(mask: np.ndarray, status: Status) -> None:
@@ -42,31 +95,36 @@ def conclude(run: Run, limit: Status, deadline: float) -> Result:
         except OutOfTime:
             mark(ended, Status.TIME_LIMIT)
     mark((outcome == IDLE) & (finding == Finding.COMPROMISE), Status.STATIONARY)
-    if run.rules.is_relative:  # the finer tolerance for small data must not ask the impossible
+    # The finer tolerance for small data must not ask the impossible.
+    if run.rules.is_relative and ended.any():
+        violation = torch.stack(point.distances).amax(0)
         is_close = np.atleast_1d((violation <= run.rules.tol).numpy(force=True))
         mark(ended & is_close & (finding == Finding.ROUNDING), Status.FEASIBLE)
     mark(outcome == NONFINITE, Status.NONFINITE)
     cut_short = (outcome == RUNNING) & (limit is Status.INTERRUPTED)
     mark((outcome == FEASIBLE) | (was_feasible & ~cut_short), Status.FEASIBLE)
     mark(np.atleast_1d(~x.isfinite().all(-1).numpy(force=True)), Status.NONFINITE)
+    return [_ORDER[code] for code in codes.tolist()], finding
 
-    statuses = [_ORDER[code] for code in codes.tolist()]
-    numbers: dict[str, Any] = {
-        "proximity": point.proximity,
-        "violation": violation,
-        "iterations": torch.from_numpy(np.array(ledger.iterations)),
-        "objective": run.solver.objective_at(point),
+
+def _by_verdicts(
+    run: Run, verdicts: list[Verdict], found: np.ndarray, statuses: list[Status]
+) -> dict[str, list[bool]]:
+    """The flags of `minimize`. Its verdicts also amend `statuses`."""
+    assert isinstance(run.solver, Minimizing) and run.limit is not None
+    rules = {"needs_optimum": run.solver.needs_optimum, "own_tol": not run.rules.is_relative}
+    infeasible = [status is Status.STATIONARY for status in statuses]
+    for k in np.flatnonzero(found):
+        if statuses[k] is not Status.NONFINITE:
+            statuses[k] = status_of(verdicts[k], run.limit, **rules)
+    pairs = zip(statuses, verdicts, strict=True)
+    return {
+        "optimal": [
+            s is Status.FEASIBLE and v in (Verdict.OPTIMAL, Verdict.ROUNDING) for s, v in pairs
+        ],
+        "infeasible": infeasible,
+        "unbounded": [verdict is Verdict.UNBOUNDED for verdict in verdicts],
     }
-    if run.is_batch:
-        counts = collections.Counter(statuses).most_common()
-        message = f"{len(statuses)} items: " + ", ".join(f"{n} {status}" for status, n in counts)
-    else:
-        numbers = {name: None if value is None else value.item() for name, value in numbers.items()}
-        figures = "violation {violation:.3g}, proximity {proximity:.3g}, {iterations} iterations"
-        reason = _reason(run, point, statuses[0], finding[0])
-        message = f"{statuses[0]}: {reason} ({figures.format(**numbers)})"
-    status = statuses if run.is_batch else statuses[0]
-    return Result(x, status, history=run.history(), message=message, elapsed=run.elapsed, **numbers)
 
 
 def _reason(run: Run, point: Evaluation, status: Status, finding: Finding) -> str:

@@ -13,12 +13,11 @@ import torch
 from torch import Tensor
 
 from torchsfp.basics.modes import full_precision
+from torchsfp.derivatives.jacobians import FunctionMap
 from torchsfp.linalg.norms import largest_eigenvalue
 from torchsfp.linalg.solves import conjugate_gradients
-from torchsfp.linalg.vectors import add_scaled, norm
-from torchsfp.maps.jacobians import FunctionMap
+from torchsfp.linalg.vectors import add_scaled, norm, total
 from torchsfp.maps.linear import Linear
-from torchsfp.problem.evaluation import total
 from torchsfp.problem.statement import Constraint, Problem
 from torchsfp.sets.base import Set, projector
 

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torchsfp.basics.deadline import until
 from torchsfp.problem.evaluation import Evaluation
+from torchsfp.problem.feasibility import is_feasible
 from torchsfp.problem.unknowns import Unknowns
 from torchsfp.result import Status
-from torchsfp.run.feasibility import is_negligible
 from torchsfp.run.stopping import RUNNING, Ledger, PerItem, Rules, choose, read_back
 from torchsfp.solvers.base import Solver, State, map_leaves
 
@@ -50,6 +50,10 @@ class Run:
         self._named = [(f"violation/{term.name}", k) for k, term in terms if term.name is not None]
         self.scalars: dict[str, Any] = {}
         """The latest scalars by name: numbers, or for a batch an array of them."""
+        self.changes: list[tuple[int, str, str]] = []
+        """Each change of method: the iteration that made it, the new method, and the reason."""
+        if solver.name:
+            start.problem.announce(solver.name, "it was asked for")
         self.state = solver.init(start)
         self.unknowns = unknowns or Unknowns(start.x)
 
@@ -112,8 +116,13 @@ class Run:
         read_flags = [None if flag is None else next(rest) for flag in flags]
         within_tol = scalars["violation"] <= self.rules.tol
         if self.rules.is_relative and (within_tol.any() if self.is_batch else within_tol):
-            within_tol &= self._is_negligible(point, scalars["violation"])
+            within_tol &= self._is_feasible(point, scalars["violation"])
         self.state, self.iteration = state, iteration
+        if announced := self.start.problem.announced:
+            for name, reason in announced:
+                if not self.changes or name != self.changes[-1][1]:
+                    self.changes.append((iteration, name, reason))
+            announced.clear()
         if self.listened_to:
             self.scalars = self._for_all_items(scalars) if self.is_batch else scalars
             self.scalars["time"] = time.perf_counter() - self.began
@@ -121,11 +130,11 @@ class Run:
                 self.rows.append(self.scalars)
         self.ledger.enter(point.x, scalars, within_tol, read_flags, iteration, self.rules)
 
-    def _is_negligible(self, point: Evaluation, violation: PerItem) -> PerItem:
+    def _is_feasible(self, point: Evaluation, violation: PerItem) -> PerItem:
         if not np.any(violation):
             return True
         items = torch.from_numpy(self.places).to(point.x.device) if self.is_batch else ...
-        return read_back([is_negligible(point, self.start, self.rules.tol, items)])[0] != 0
+        return read_back([is_feasible(point, self.start, items)])[0] != 0
 
     def _for_all_items(self, scalars: dict[str, Any]) -> dict[str, Any]:
         """Items that have ended keep their last values."""

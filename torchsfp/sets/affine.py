@@ -1,5 +1,6 @@
 """Sets given by linear equations or one linear inequality."""
 
+import math
 from typing import Any
 
 import torch
@@ -9,7 +10,7 @@ from torchsfp.basics.layout import Layout
 from torchsfp.linalg.convert import as_matrix
 from torchsfp.linalg.curvature import Curvature
 from torchsfp.linalg.vectors import add_scaled, dot, norm, times
-from torchsfp.sets.base import Set, VectorSet
+from torchsfp.sets.base import Bounds, Set, VectorSet
 
 _LARGEST_FULL_CURVATURE = 2000
 
@@ -40,6 +41,10 @@ class Plane(VectorSet):
     def project(self, y: Tensor) -> Tensor:
         normal = self.normal.to(y)
         return add_scaled(y, -self.excess_at(y) / _real_dot(normal, normal), normal)
+
+    def as_bounds(self, y: Tensor) -> list[Bounds]:
+        normal, offset = self.normal.to(y), self.offset.to(y)
+        return [Bounds(offset if isinstance(self, Hyperplane) else -math.inf, offset, normal.dot)]
 
     def binding_curvature(self, y: Tensor, residual: Tensor) -> Curvature:
         normal = self.normal.to(y)
@@ -94,6 +99,9 @@ class AffineSubspace(VectorSet):
         matrix = self.matrix.to(y)
         inverse = self._inverse if self._inverse is not None else self._pseudoinverse(y)
         return y - times(inverse, times(matrix, y) - self.offset.to(y))
+
+    def as_bounds(self, y: Tensor) -> list[Bounds]:
+        return [Bounds(self.offset.to(y), self.offset.to(y), self.matrix.to(y).mv)]
 
     def binding_curvature(self, y: Tensor, residual: Tensor) -> Curvature:
         if y.shape[-1] > _LARGEST_FULL_CURVATURE:

@@ -1,5 +1,6 @@
 """Norm balls and the simplex."""
 
+import math
 from typing import Any
 
 import torch
@@ -7,8 +8,8 @@ from torch import Tensor
 
 from torchsfp.basics.layout import Layout
 from torchsfp.linalg.curvature import Curvature
-from torchsfp.linalg.vectors import add_scaled, norm, ratio
-from torchsfp.sets.base import Set, VectorSet
+from torchsfp.linalg.vectors import add_scaled, dot, norm, ratio
+from torchsfp.sets.base import Bounds, Set, VectorSet
 
 
 class NormBall(VectorSet):
@@ -34,6 +35,13 @@ class Ball(NormBall):
         # The norm has no derivative at the centre, so points inside must not reach it.
         on_sphere = add_scaled(center, radius / norm(torch.where(outside, offset, 1.0)), offset)
         return torch.where(outside, on_sphere, y)
+
+    def as_bounds(self, y: Tensor) -> list[Bounds]:
+        center, radius = self.center.to(y), self.radius.to(y)
+        if radius == 0:
+            return [Bounds(center, center)]
+        # Near the sphere this changes as the distance does, and it is smooth at the centre too.
+        return [Bounds(-math.inf, radius / 2, lambda v: dot(v - center, v - center) / (2 * radius))]
 
     def binding_curvature(self, y: Tensor, residual: Tensor) -> Curvature:
         offset = y - self.center.to(y)
@@ -73,6 +81,9 @@ class Simplex(VectorSet):
 
     def project(self, y: Tensor) -> Tensor:
         return on_simplex(y, self.total.to(y))
+
+    def as_bounds(self, y: Tensor) -> list[Bounds]:
+        return [Bounds(0.0, math.inf), Bounds(self.total.to(y), self.total.to(y), torch.sum)]
 
     def binding_curvature(self, y: Tensor, residual: Tensor) -> Curvature:
         return _face(self.project(y).sign())

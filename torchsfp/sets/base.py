@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -15,6 +15,17 @@ from torchsfp.linalg.vectors import norm
 from torchsfp.sets.entries import Packing, pack, spread
 
 _MOST_ENTRIES_TO_DIFFERENCE = 100
+
+
+class Bounds(NamedTuple):
+    """`lower ≤ function(y[part]) ≤ upper`, for one item. Without a function they bound entries."""
+
+    lower: Tensor | float
+    upper: Tensor | float
+    function: Callable[[Tensor], Tensor] | None = None
+    part: slice = slice(None)
+    softness: Tensor | float = 0.0
+    """If positive, a row may leave its bounds, at a cost of its squared distance over twice it."""
 
 
 class Set(Parameterized):
@@ -35,6 +46,10 @@ class Set(Parameterized):
     def laid_out(self, layout: Layout) -> "Set":
         """The same set for images of this form, as the flat real vectors that solvers see."""
         return self if layout.is_flat else Flattened(self, layout)
+
+    def as_bounds(self, y: Tensor) -> list[Bounds] | None:
+        """The set as bounds on smooth functions of a vector like `y`, if it has that form."""
+        return None
 
     def binding_curvature(self, y: Tensor, residual: Tensor) -> Curvature:
         """`I − ∂P`: the curvature of half the squared distance at `y`, or something above it.

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsfp.basics.layout import Layout
 from torchsfp.linalg.curvature import Curvature
-from torchsfp.sets.base import RowwiseSet, Set
+from torchsfp.sets.base import Bounds, RowwiseSet, Set
 
 
 def clamp(y: Tensor, lower: Tensor | None, upper: Tensor | None) -> Tensor:
@@ -30,6 +30,9 @@ class Intervals(RowwiseSet):
     def bounds_like(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """Lower and upper bounds that broadcast against `y`, infinite where there is none."""
         raise NotImplementedError
+
+    def as_bounds(self, y: Tensor) -> list[Bounds]:
+        return [Bounds(*self.bounds_like(y))]
 
     def slack_at(self, y: Tensor) -> Tensor:
         lower, upper = self.bounds_like(y)

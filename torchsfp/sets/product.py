@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchsfp.basics.layout import Layout, leaves, path_text
 from torchsfp.linalg.curvature import Curvature
 from torchsfp.linalg.vectors import norm
-from torchsfp.sets.base import Set, projector
+from torchsfp.sets.base import Bounds, Set, projector
 from torchsfp.sets.boxes import Box, Intervals, Point
 from torchsfp.sets.entries import joined
 
@@ -90,6 +90,17 @@ class Product(Set):
 
     def project(self, y: Tensor) -> Tensor:
         return torch.cat([projector(part)(piece) for part, piece in self._beside(y)], -1)
+
+    def as_bounds(self, y: Tensor) -> list[Bounds] | None:
+        found, first = [], 0
+        for part, piece in self._beside(y):
+            if (own := part.as_bounds(piece)) is None:
+                return None
+            for bounds in own:
+                start, stop, _ = bounds.part.indices(len(piece))
+                found.append(bounds._replace(part=slice(first + start, first + stop)))
+            first += len(piece)
+        return found
 
     def binding_curvature(self, y: Tensor, residual: Tensor) -> Curvature:
         diagonals = []

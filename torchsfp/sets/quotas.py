@@ -1,35 +1,60 @@
 """Many boxes and `PercentViolation` sets as one, whose projection takes few operations."""
 
 import copy
+import itertools
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torchsfp.sets.base import RowwiseSet
-from torchsfp.sets.boxes import clamp
+from torchsfp.basics.inputs import whole_number
+from torchsfp.sets.base import Bounds, RowwiseSet
+from torchsfp.sets.boxes import Intervals, clamp
+from torchsfp.sets.nonconvex import PercentViolation
 
 
 class Quotas(RowwiseSet):
-    """Bounds on all entries. Each quota `(first, end, count)` exempts so many in its range."""
+    """Boxes and `PercentViolation` sets side by side, each on its own stretch of one vector.
+
+    `{(y₁, y₂, …) : yₖ ∈ sets[k]}`. As one constraint on a stacked matrix, many goals cost about as
+    much in a step as one, and a `WorkingSet` chooses among all their rows.
+
+    sets: each a `Box`, a `Point` or a `PercentViolation`, with no batch axis.
+    sizes: the number of entries in each stretch.
+    """
 
     has_only_bounds = True
     lower: Tensor
     upper: Tensor
 
-    def __init__(self, lower: Tensor, upper: Tensor, quotas: list[tuple[int, int, int]]) -> None:
+    def __init__(self, sets: Sequence[Intervals | PercentViolation], sizes: Sequence[int]) -> None:
         super().__init__()
-        self.hold_entries("lower", lower, infinite=True)
-        self.hold_entries("upper", upper, infinite=True)
-        self.quotas = quotas
+        sizes = [whole_number(size, "Quotas: a size", least=0) for size in sizes]
+        if not sets or len(sets) != len(sizes):
+            raise ValueError(f"Quotas needs a size for each set, not {len(sizes)} for {len(sets)}")
+        bounds, self.quotas = [], []
+        for part, size, end in zip(sets, sizes, itertools.accumulate(sizes), strict=False):
+            if not isinstance(part, Intervals | PercentViolation):
+                raise TypeError(f"Quotas takes Box, Point and PercentViolation, not {part!r:.60}")
+            like = getattr(part, part.names_of_rank(1)[0]).new_empty(size, dtype=torch.float64)
+            part.check_fits(like)
+            bounds.append([bound.expand(size) for bound in part.bounds_like(like)])
+            if isinstance(part, PercentViolation) and (count := part.allowed(size)):
+                self.quotas.append((end - size, end, count))
+        for name, parts in zip(("lower", "upper"), zip(*bounds, strict=True), strict=True):
+            self.hold_checked(name, torch.cat(parts), 1)
+
+    def as_bounds(self, y: Tensor) -> list[Bounds] | None:
+        return None if self.quotas else [Bounds(self.lower.to(y), self.upper.to(y))]
 
     def project(self, y: Tensor) -> Tensor:
         inside = clamp(y, self.lower, self.upper)
         if not self.quotas:
             return inside
         excess = (y - inside).abs()
-        exempt = [excess[a:b].topk(count, sorted=False).indices + a for a, b, count in self.quotas]
-        places = torch.cat(exempt)
-        return inside.index_copy_(0, places, y[places])
+        exempt = [excess[..., a:b].topk(k, sorted=False).indices + a for a, b, k in self.quotas]
+        places = torch.cat(exempt, -1)
+        return inside.scatter(-1, places, y.gather(-1, places))
 
     def slack_at(self, y: Tensor) -> Tensor:
         return torch.minimum(y - self.lower, self.upper - y)

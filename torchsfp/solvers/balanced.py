@@ -23,23 +23,29 @@ class Balanced(WorkingSet):
     """Divides each unknown's step by its column's sum, and each row by its own sum.
 
     That is the scaling of SART (Andersen and Kak, 1984), but a row is summed only over unknowns
-    that are off their bounds: one that only their faint tails reach would otherwise hardly pull.
+    that are off their bounds: one that only their faint tails reach would otherwise hardly count.
 
     Scaled rows have the same solutions but another compromise. So once the true proximity stops
-    falling, `plain` goes on from the best iterate. It takes no batch and no objective.
+    falling, `plain` goes on from the best iterate. It also takes over if a wrapper has moved the
+    iterate, and in a batch or under an objective.
+
+    plain: a `WorkingSet`, whose own solver takes the scaled steps too.
+    steps: how many of those lie between two choices of rows and scales.
     """
 
-    def __init__(self, plain: WorkingSet, steps: int) -> None:
+    def __init__(self, plain: WorkingSet, steps: int = 10) -> None:
+        if not isinstance(plain, WorkingSet):
+            raise TypeError(f"Balanced needs a WorkingSet, not {plain!r:.60}")
         super().__init__(plain.solver, steps)
         self.plain = plain
 
-    def wrote(self, description: str) -> bool:
-        return description == repr(self) or self.plain.wrote(description)
-
     def init(self, point: Evaluation) -> State:
         state = super().init(point)
+        if point.x.ndim == 2 or point.problem.objective is not None:
+            return state
         record = {
             "best": point.x,
+            "latest": point.x,
             "least": point.proximity,
             "fruitless": 0,
             "power": _ROW_POWER / 2,
@@ -47,7 +53,11 @@ class Balanced(WorkingSet):
         return replace(state, memory={**state.memory, **record})
 
     def step(self, state: State) -> State:
-        (rows, start), memory = self.chosen(state), state.memory
+        x, memory = state.point.x, state.memory
+        is_moved = memory.get("latest", x) is not x and not torch.equal(memory["latest"], x)
+        if is_moved or x.ndim == 2 or state.point.problem.objective is not None:
+            return self.plain.step(state)
+        rows, start = self.chosen(state)
         fusion = start.problem.remember("fusion", lambda: Fusion(start.problem, start.x))
         if "best" not in memory:
             return self.plain.iterated(
@@ -55,6 +65,7 @@ class Balanced(WorkingSet):
             )
         after = self.iterated(state, rows, _balanced(fusion, start, memory["power"]))
         point, memory = after.point, {**memory, **after.memory, "power": _ROW_POWER}
+        memory["latest"] = point.x
         share = float(point.proximity / memory["least"])
         memory["fruitless"] = 0 if share < _PROGRESS else memory["fruitless"] + 1
         if share < 1:

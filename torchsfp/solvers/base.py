@@ -74,6 +74,11 @@ class Solver:
         """How many plain steps one iteration may hold."""
         return 1
 
+    @property
+    def name(self) -> str:
+        """What `result.method` calls it."""
+        return type(self).__name__
+
     def init(self, point: Evaluation) -> State:
         """Check that the method suits `point.problem`, and make the first state."""
         return State(point)
@@ -96,10 +101,14 @@ class Solver:
 
 
 class Wrapper(Solver):
-    """A solver that is built on another."""
+    """The base of a solver that is built on another, `self.solver`, whose patience it takes."""
 
     def __init__(self, solver: Solver) -> None:
         self.solver = as_solver(solver)
+
+    @property
+    def name(self) -> str:
+        return f"{type(self).__name__}({self.solver.name})"
 
     @property
     def patience(self) -> int:  # type: ignore[override]

@@ -5,8 +5,8 @@ from torch import Tensor
 
 from torchsfp.basics.inputs import number, one_of
 from torchsfp.linalg.norms import largest_eigenvalue
-from torchsfp.linalg.vectors import dot, ratio
-from torchsfp.problem.evaluation import Evaluation, total
+from torchsfp.linalg.vectors import dot, ratio, total
+from torchsfp.problem.evaluation import Evaluation
 from torchsfp.solvers.base import Solver, State
 from torchsfp.solvers.descent import backtrack
 from torchsfp.solvers.models.base import Model

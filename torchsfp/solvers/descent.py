@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchsfp.derivatives.jacobians import FunctionMap, RecordedJacobian
 from torchsfp.linalg.vectors import add_scaled, dot, every, norm, ratio
-from torchsfp.maps.jacobians import RecordedJacobian
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.sets.boxes import Box
 
@@ -35,11 +35,15 @@ def backtrack(
         rise = trial.proximity - ceiling
         accepted = rise <= _SUFFICIENT_DECREASE * slope
         if point.problem.is_curved and (accepted.ndim or accepted):
-            accepted &= _has_slope(trial, by_rows)
+            has_slope = _has_slope(trial, by_rows)
+            if not every(has_slope) and (accepted & ~has_slope).any() and _mended(trial):
+                trial = Evaluation(trial.problem, trial.x)
+                has_slope = _has_slope(trial, by_rows)
+            accepted &= has_slope
         if every(accepted):
             return trial, step
-        promise = -step * dot(gradient, direction)
-        going = ~accepted & (promise > torch.finfo(x.dtype).eps * start.abs())
+        predicted_decrease = -step * dot(gradient, direction)
+        going = ~accepted & (predicted_decrease > torch.finfo(x.dtype).eps * start.abs())
         if trials == _MAX_TRIALS or not going.any():
             break
         # The least point of the parabola through what is known, within safe limits.
@@ -56,6 +60,10 @@ def _has_slope(point: Evaluation, by_rows: bool) -> Tensor:
             jacobian.dense()
     finite = point.gradient.sum(-1).abs() < math.inf
     return finite if point.problem.objective or every(finite) else finite | (point.proximity == 0)
+
+
+def _mended(point: Evaluation) -> bool:
+    return sum(m.mend(point.x) for m in point.problem.maps if isinstance(m, FunctionMap)) > 0
 
 
 def first_step(point: Evaluation, slope: Tensor | None = None) -> Tensor:

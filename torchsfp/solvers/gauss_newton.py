@@ -17,9 +17,9 @@ from torchsfp.solvers.models.choice import binding_choice, binding_model, is_sma
 from torchsfp.solvers.models.domain import least_in_domain
 from torchsfp.solvers.models.spectral import Spectral
 from torchsfp.solvers.polyhedral import has_only_equations, is_polyhedral, least_proximity
-from torchsfp.solvers.trust import Region, Step, after_step
+from torchsfp.solvers.trust import Region, Step, after_step, next_damping
 
-# How many guesses of the binding rows come before the central path, in small problems and others.
+# How many guesses of the active set come before the central path, in small problems and others.
 _GUESSES_IF_SMALL, _GUESSES = 20, 2
 
 
@@ -56,27 +56,29 @@ class GaussNewton(Solver):
             guesses = memory["guesses"] - 1 * is_wrong
             return replace(stepped, memory={**stepped.memory, "guesses": guesses})
         memory = {**memory, "guesses": memory["guesses"] - 1}
+        point.problem.announce("InteriorPoint", "the active set of the linear rows keeps changing")
         end = least_proximity(point, dense=binding_choice(point).kind != "sparse")
+        point.problem.announce("GaussNewton", "the central path has ended")
         jumped = State(end, memory, {"step_size": 1.0})
         return jumped if every(due) else jumped.where(due, self.damped_step(point, memory))
 
     def damped_step(self, point: Evaluation, memory: dict[str, Any]) -> State:
         problem = point.problem
-        model = binding_model(point, None if problem.objective is None else point.bend)
+        model = binding_model(point, None if problem.objective is None else point.second_order)
         metric = memory["metric"].fmax(model.own_curvatures(point))
         model.metric = usable_metric(metric, point)
-        radius, damping, earlier_promise = memory["region"].unbind(-1)
+        radius, damping, earlier_decrease = memory["region"].unbind(-1)
         if not every(radius > 0):
             radius = radius.where(radius > 0, _first_radius(point, model))
         direction, damping = newton_direction(model, point, damping, radius)
-        promise, eps = -dot(point.gradient, direction), torch.finfo(point.x.dtype).eps
+        predicted_decrease, eps = -dot(point.gradient, direction), torch.finfo(point.x.dtype).eps
         size, slack = point.proximity.abs(), None
-        # Rounding hides so small a fall, but the direction is still good while its promise shrinks.
-        is_fine = promise <= eps**0.7 * size
+        # Rounding hides so small a decrease, but the direction is good while the prediction shrinks.
+        is_fine = predicted_decrease <= eps**0.7 * size
         has_arrived = is_fine
         if is_fine.any():
             is_tiny = (direction.abs() <= eps**0.5 * point.x.abs()).all(-1)
-            has_arrived = is_fine & (is_tiny | (promise <= 0.01 * eps * size))
+            has_arrived = is_fine & (is_tiny | (predicted_decrease <= 0.01 * eps * size))
             if problem.objective is not None:  # stiff terms make much of a tiny step
                 has_arrived = is_fine & (direction.abs() <= 4 * eps * point.x.abs()).all(-1)
             is_hemmed_in = 4 * dot(model.metric, direction.double().square()) > radius.square()
@@ -86,14 +88,16 @@ class GaussNewton(Solver):
             direction = direction * ~has_arrived.unsqueeze(-1)
             slack = is_fine * size * eps**0.5 if problem.is_curved else None
         moved, share = backtrack(point, direction, slack=slack, by_rows=isinstance(model, Spectral))
+        if not isinstance(model, Spectral):  # which finds its damping from the radius alone
+            damping = next_damping(damping, share)
         length = dot(model.metric, (moved.x - point.x).double().square()).sqrt()
         fall = point.proximity - moved.proximity
-        was_fine = is_fine | (earlier_promise > 0) & (earlier_promise <= eps**0.7 * size)
+        was_fine = is_fine | (earlier_decrease > 0) & (earlier_decrease <= eps**0.7 * size)
         figures = (
             radius,
             damping,
-            earlier_promise,
-            promise,
+            earlier_decrease,
+            predicted_decrease,
             is_fine,
             was_fine,
             share,
@@ -145,13 +149,13 @@ def _first_radius(point: Evaluation, model: Model) -> Tensor:
 def newton_direction(
     model: Model, point: Evaluation, damping: Tensor, radius: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The step, and the damping for the next one."""
+    """The step, and the damping that it called for."""
     if has_curved_domain(point):
         return least_in_domain(model, point) - point.x, damping
     free, downhill = free_and_downhill(model, point)
-    step, next_damping = model.within(point, free, damping, radius)
+    step, needed = model.within(point, free, damping, radius)
     if free is None:
-        return -step, next_damping
+        return -step, needed
     # An entry that the step itself would push through its bound must stay there too.
     for _ in range(3):
         held = free & (step != 0) & (point.problem.into_domain(point.x - step) == point.x)
@@ -159,9 +163,9 @@ def newton_direction(
         if not held.any():
             break
         free, downhill = free & ~held, downhill * ~held
-        step, next_damping = model.within(point, free, damping, radius)
+        step, needed = model.within(point, free, damping, radius)
     blocked = point.problem.into_domain(point.x - downhill) - point.x
-    return torch.where(free, -step, blocked), next_damping
+    return torch.where(free, -step, blocked), needed
 
 
 def free_and_downhill(model: Model, point: Evaluation) -> tuple[Tensor | None, Tensor]:

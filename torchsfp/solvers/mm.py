@@ -11,6 +11,7 @@ from torchsfp.solvers.descent import backtrack, free_entries, has_curved_domain
 from torchsfp.solvers.models.base import Model
 from torchsfp.solvers.models.choice import MODELS, choose, is_constant
 from torchsfp.solvers.models.domain import least_in_domain
+from torchsfp.solvers.trust import next_damping
 
 
 class MM(Solver):
@@ -41,13 +42,7 @@ class MM(Solver):
         else:
             direction = _direction(MODELS[kind](point), point, damping)
         moved, step_size = backtrack(point, direction)
-        return State(moved, {"damping": _adapted(damping, step_size)}, {"step_size": step_size})
-
-
-def _adapted(damping: Tensor, step_size: Tensor) -> Tensor:
-    """Less after a full step, and more after a very short one."""
-    eased = torch.where(step_size == 1, damping / 10 * (damping > 1e-9), damping)
-    return torch.where(step_size < 0.05, (30 * damping).clamp(1e-5, 1e6), eased)
+        return State(moved, {"damping": next_damping(damping, step_size)}, {"step_size": step_size})
 
 
 def _direction(model: Model, point: Evaluation, damping: Tensor | None) -> Tensor:

@@ -15,6 +15,10 @@ class Momentum(Wrapper):
     `k` counts the moves since a step last opposed its move. Projections creep along the narrow
     valleys between almost parallel sets, and this gathers speed there. It has no proof of
     convergence, and over-relaxed steps make it swing, so `solver` should not be relaxed.
+
+    solver: a projection method, such as `StringAveraging()`.
+
+    The restart is the gradient scheme of O'Donoghue and Candès (2015).
     """
 
     def init(self, point: Evaluation) -> State:

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsfp.derivatives.jacobians import MatrixMap
 from torchsfp.linalg.sweeps import Sweep, run_sweeps
-from torchsfp.maps.jacobians import MatrixMap
 from torchsfp.problem.binding import BoundProblem, Term
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.sets.boxes import Intervals

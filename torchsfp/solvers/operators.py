@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 from torch import Tensor
 
+from torchsfp.derivatives.jacobians import FunctionMap, MatrixMap
 from torchsfp.linalg.norms import squared_norm
 from torchsfp.linalg.vectors import dot, ratio
-from torchsfp.maps.jacobians import FunctionMap, MatrixMap
 from torchsfp.problem.binding import BoundProblem, Term
 
 
@@ -40,11 +40,11 @@ def step_towards(
     residual = image - project(image)
     if isinstance(source, FunctionMap) or (extrapolated and isinstance(source, MatrixMap)):
         return subgradient_step(residual, jacobian.adjoint)[0]
-    pulled = jacobian.adjoint(residual)
+    transposed = jacobian.adjoint(residual)
     if isinstance(source, MatrixMap):
         size = problem.remember(("norm", term.source), lambda: squared_norm(source.matrix))
-        return pulled * (-1 / size if size else 0.0)
-    return -pulled
+        return transposed * (-1 / size if size else 0.0)
+    return -transposed
 
 
 def squared_row_norms(problem: BoundProblem, source: int) -> Tensor:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsfp.basics.inputs import one_of
-from torchsfp.maps.jacobians import IdentityMap, MatrixMap
+from torchsfp.derivatives.jacobians import IdentityMap, MatrixMap
 from torchsfp.problem.binding import BoundProblem, Term
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.sets.boxes import Point

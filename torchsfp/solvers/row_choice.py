@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchsfp.maps.jacobians import MatrixMap
+from torchsfp.derivatives.jacobians import MatrixMap
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.sets.base import RowwiseSet
 

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
+from torchsfp.derivatives.jacobians import MatrixMap
 from torchsfp.linalg.clearance import Clearance
-from torchsfp.maps.jacobians import MatrixMap
 from torchsfp.problem.binding import BoundProblem, Term
 from torchsfp.problem.evaluation import Evaluation, lazy
 from torchsfp.sets.boxes import Intervals

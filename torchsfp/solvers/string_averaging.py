@@ -12,11 +12,12 @@ from torch import Tensor
 
 from torchsfp.basics.batching import ForEachItem
 from torchsfp.basics.inputs import number, one_of, whole_number
+from torchsfp.derivatives.jacobians import MatrixMap
 from torchsfp.linalg.row_steps import ROW_STEPS, row_step
 from torchsfp.linalg.sweeps import Sweep, run_sweeps
-from torchsfp.maps.jacobians import MatrixMap
+from torchsfp.linalg.vectors import total
 from torchsfp.problem.binding import BoundProblem
-from torchsfp.problem.evaluation import Evaluation, total
+from torchsfp.problem.evaluation import Evaluation
 from torchsfp.sets.boxes import Intervals
 from torchsfp.solvers.base import Solver, State
 from torchsfp.solvers.blocks import BLOCK_STEPS

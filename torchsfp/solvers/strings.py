@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from torchsfp.basics.inputs import as_indices, number
+from torchsfp.derivatives.jacobians import MatrixMap
 from torchsfp.linalg.matrix import even_ranges
-from torchsfp.maps.jacobians import MatrixMap
 from torchsfp.problem.binding import BoundProblem
 from torchsfp.sets.boxes import Intervals
 

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from torchsfp.basics.inputs import number, one_of
-from torchsfp.linalg.vectors import ratio
-from torchsfp.maps.jacobians import MatrixMap
-from torchsfp.problem.evaluation import Evaluation, total
+from torchsfp.derivatives.jacobians import MatrixMap
+from torchsfp.linalg.vectors import ratio, total
+from torchsfp.problem.evaluation import Evaluation
 from torchsfp.sets.boxes import Intervals
 from torchsfp.solvers.base import Solver, State
 from torchsfp.solvers.operators import squared_row_norms, subgradient_step
@@ -18,7 +18,7 @@ class SubgradientProjection(Solver):
 
     Each component of a map under a `Box` or `Point` is one inequality; under another set, `g` is
     the distance to it. "cyclic" control takes the next violated inequality in each iteration, and
-    "simultaneous" control averages over all violated ones. Constraint weights play no part.
+    "simultaneous" control averages over those violated by more than `tol`. Weights play no part.
     With a `perturbation`, the history's `perturbed` is 1 for the iterations in which it fired.
     """
 
@@ -94,15 +94,32 @@ def _next_violated(point: Evaluation, cursor: Tensor) -> tuple[Tensor, Tensor, T
     residuals = [mask * residual for mask, residual in zip(masks, point.residuals, strict=True)]
     lengths = [residual.shape[-1] for residual in residuals]
     step, stuck = subgradient_step(
-        torch.cat(residuals, -1), lambda y: point.pull_back(point.by_map([*y.split(lengths, -1)]))
+        torch.cat(residuals, -1), lambda y: point.adjoint(point.by_map([*y.split(lengths, -1)]))
     )
     return step, chosen.squeeze(-1) + 1, stuck
+
+
+def _beyond_tol(point: Evaluation) -> list[Tensor]:
+    """The residuals, but zero for what is met: it would shorten the mean step and add nothing.
+
+    Where all is met and the run goes on, every residual counts.
+    """
+    if not (tol := point.problem.tol):
+        return point.residuals
+    limit = tol * (torch.stack(point.distances).amax(0) > tol).to(point.x.dtype).unsqueeze(-1)
+    residuals = []
+    for k, (residual, distance) in enumerate(zip(point.residuals, point.distances, strict=True)):
+        counts = distance.unsqueeze(-1) > limit
+        if _is_by_component(point, k):  # components below this cannot add up to more than tol
+            counts = counts & (residual.abs() > limit / residual.shape[-1] ** 0.5)
+        residuals.append(residual * counts)
+    return residuals
 
 
 def _all_violated(point: Evaluation) -> tuple[Tensor, Tensor]:
     problem = point.problem
     steps, violated, flat = [], [], []
-    for k, (term, residual) in enumerate(zip(problem.terms, point.residuals, strict=True)):
+    for k, (term, residual) in enumerate(zip(problem.terms, _beyond_tol(point), strict=True)):
         jacobian = point.linearized[term.source][1]
         if _is_by_component(point, k):
             is_matrix = isinstance(problem.maps[term.source], MatrixMap)

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchsfp.basics.inputs import number, whole_number
-from torchsfp.linalg.vectors import add_scaled, norm
-from torchsfp.problem.evaluation import Evaluation, total
+from torchsfp.linalg.vectors import add_scaled, norm, total
+from torchsfp.problem.evaluation import Evaluation
 from torchsfp.solvers.base import Solver, State, Wrapper
 from torchsfp.solvers.product_space import ProductSpace
 from torchsfp.solvers.targets import Subvector, Targets, Vectors

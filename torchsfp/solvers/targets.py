@@ -9,8 +9,8 @@ from torch import Tensor
 
 from torchsfp.basics.batching import scalar_function
 from torchsfp.basics.inputs import as_indices, as_tensor
+from torchsfp.derivatives.jacobians import MatrixMap
 from torchsfp.linalg.vectors import norm, ratio
-from torchsfp.maps.jacobians import MatrixMap
 from torchsfp.problem.evaluation import Evaluation
 
 Vectors = dict[int | None, Tensor]  # x under None, and images under their map's position

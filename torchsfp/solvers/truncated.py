@@ -6,7 +6,11 @@ from torchsfp.solvers.models.iterative import Iterative
 
 
 class TruncatedMM(Solver):
-    """Where the rows that bind change with every step, an exact solve is wasted, and overshoots."""
+    """MM's step on the active rows, from three steps of conjugate gradients.
+
+    Where the active set changes with every step, an exact solve is wasted, and overshoots. It
+    suits large systems of inequalities, inside `Momentum` and `WorkingSet`.
+    """
 
     def step(self, state: State) -> State:
         point = state.point

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsfp.basics.inputs import whole_number
-from torchsfp.maps.jacobians import MatrixMap
+from torchsfp.derivatives.jacobians import MatrixMap
 from torchsfp.problem.binding import BoundMap
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.sets.base import RowwiseSet

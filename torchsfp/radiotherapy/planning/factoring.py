@@ -5,21 +5,26 @@ from collections.abc import Callable, Sequence
 from torch import Tensor
 
 from torchsfp.drivers.minimize import minimize
+from torchsfp.linalg.costs import MOST_MATRIX_ENTRIES, dense_work
 from torchsfp.linalg.sharded import Sharded
 from torchsfp.maps.linear import Linear
+from torchsfp.methods.interior_point.method import InteriorPoint
 from torchsfp.problem.statement import Constraint, Problem
 from torchsfp.radiotherapy.planning.dose_bounds import DoseBound
 from torchsfp.radiotherapy.planning.stacking import Preference, Stack
 from torchsfp.radiotherapy.planning.stages import Stages
 
-# Rows times beamlets, and that times beamlets again.
-_MOST_ENTRIES, _MOST_WORK = 2**23, 8e9
+_MOST_WORK = 7e8  # of one factor
 _MARGIN, _MOST_PASSES = 1e-6, 5
 
 
 def is_small(stages: Stages, held: Sequence[DoseBound], more_rows: int) -> bool:
     x, is_linear = stages.x, all(isinstance(bound.map, Linear) for bound in held)
-    if not is_linear or isinstance(stages.influence.matrix, Sharded) or len(x) ** 3 > _MOST_WORK:
+    if (
+        not is_linear
+        or isinstance(stages.influence.matrix, Sharded)
+        or dense_work(0, len(x)) > _MOST_WORK
+    ):
         return False
     return _fits([bound.on_fewer_voxels(x, True, [x]) for bound in held], more_rows, len(x))
 
@@ -39,7 +44,9 @@ def exactly_lowest(
             break
         constraints = Stack(stages.influence, stated, margin, preferences).constraints
         problem = Problem(constraints or Constraint(stages.domain), stages.domain)
-        result = minimize(objective, problem, start, tol=margin / 2, max_iter=1, **stages.options())
+        result = minimize(
+            objective, problem, start, tol=margin / 2, method=InteriorPoint(), **stages.options()
+        )
         if not result.optimal:
             break
         if not any(stages.shortfalls(held, result.x)):
@@ -50,4 +57,4 @@ def exactly_lowest(
 
 def _fits(bounds: Sequence[DoseBound], more_rows: int, width: int) -> bool:
     rows = more_rows + sum(len(bound.voxels) if bound.by_voxel else 1 for bound in bounds)
-    return rows * width <= _MOST_ENTRIES and rows * width**2 <= _MOST_WORK
+    return rows * width <= MOST_MATRIX_ENTRIES and dense_work(rows, width) <= _MOST_WORK

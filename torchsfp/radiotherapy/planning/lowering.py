@@ -1,5 +1,6 @@
 """Lowering an objective by `minimize`, while bounds hold."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsfp.drivers.minimize import minimize
-from torchsfp.drivers.multipliers.rounds import Accuracy
+from torchsfp.methods.augmented_lagrangian.method import AugmentedLagrangian
 from torchsfp.problem.statement import Constraint, Problem
 from torchsfp.radiotherapy.planning.dose_bounds import DoseBound
 from torchsfp.radiotherapy.planning.stacking import Preference, Stack
@@ -21,11 +22,23 @@ _ATTEMPTS = 3
 _PRECEDENCE = 15.0
 
 
+def roughly(atol: float, rtol: float, most: int, fewest: int = 3) -> AugmentedLagrangian:
+    """Until the objective has settled. Such an answer comes sooner under a small penalty."""
+    return AugmentedLagrangian(
+        penalty=50.0,
+        objective_atol=atol,
+        objective_rtol=rtol,
+        min_outer=fewest,
+        max_outer=most,
+        entrywise=True,
+    )
+
+
 class Aim(NamedTuple):
     """`margin` is how far inside the limits the method aims, in Gy, which it pays for."""
 
     objective: Callable[[Tensor], Tensor]
-    accuracy: Accuracy
+    method: AugmentedLagrangian
     margin: float
     preferences: Sequence[Preference] = ()
     keeps_cool: bool = False
@@ -49,14 +62,14 @@ def lowest(stages: Stages, held: Sequence[DoseBound], aim: Aim, start: Tensor) -
             Problem(stack.constraints or Constraint(stages.domain), stages.domain),
             x,
             _SOLVER,
-            accuracy=aim.accuracy,
-            first_multipliers=_first_multipliers(stages, stack, x, aim.size) if is_tight else None,
+            method=aim.method,
+            multipliers=_first_multipliers(stages, stack, x, aim.size) if is_tight else None,
             # Being within a bound's margin means meeting its goal.
             tol=0.99 * min([margin, *(bound.own_margin(margin) for bound in held)]),
             **stages.options(),
         )
         found = stages.as_weights(result.x)
-        stages.ran_out |= result.iterations > aim.accuracy.rounds
+        stages.ran_out |= result.iterations > (aim.method.max_outer or math.inf)
         if result.status == "feasible" and not any(stages.shortfalls(held, found)):
             pressed = stack.rows(result.multipliers)
             stages.pressures = {b.text: float(y.abs().sum()) for b, y in pressed if b.is_tight}

@@ -27,10 +27,13 @@ from torchsfp.solvers.truncated import TruncatedMM
 from torchsfp.solvers.working_set import WorkingSet
 
 
-def by_voxel(bound: DoseBound, margin: float) -> Constraint:
+def limits_of(bound: DoseBound, margin: float) -> Box | PercentViolation:
     limits = bound.tightened(margin)
-    region = PercentViolation(**limits, count=bound.allowed) if bound.allowed else Box(**limits)
-    return Constraint(region, bound.map, bound.weight)
+    return PercentViolation(**limits, count=bound.allowed) if bound.allowed else Box(**limits)
+
+
+def by_voxel(bound: DoseBound, margin: float) -> Constraint:
+    return Constraint(limits_of(bound, margin), bound.map, bound.weight)
 
 
 def by_goal(bound: DoseBound, margin: float) -> Constraint:
@@ -64,41 +67,22 @@ class Method:
     has_dose_volume_goals: bool = True
     honours_weights: bool = True
 
-    @property
-    def unbalanced_solver(self) -> Solver:
-        """For iterates that are perturbed, which `Balanced` would take for a lack of progress."""
-        return self.solver.plain if isinstance(self.solver, Balanced) else self.solver
+
+def _with_momentum(solver: Solver, steps: int = 25) -> WorkingSet:
+    """A method of short steps, fast enough for tight goals."""
+    return WorkingSet(Momentum(solver), steps)
 
 
-class _WithMomentum(WorkingSet):
-    """A method of short steps, fast enough for tight goals.
-
-    It can go on from the checkpoints of a working set around the `former` solver.
-    """
-
-    def __init__(self, solver: Solver, former: Solver, steps: int = 25) -> None:
-        super().__init__(Momentum(solver), steps)
-        self.former = former
-
-    def wrote(self, description: str) -> bool:
-        return description in (repr(self), repr(WorkingSet(self.former, self.steps)))
-
-
-_LBFGS = Balanced(WorkingSet(LBFGS(), steps=15), steps=10)
-_MM = Balanced(_WithMomentum(TruncatedMM(), Accelerated(MM()), steps=5), steps=5)
-_STRING_AVERAGING = _WithMomentum(
-    StringAveraging(block_step="extrapolated"), StringAveraging(relaxation=1.9)
-)
-_SUBGRADIENT = _WithMomentum(
-    SubgradientProjection(perturbation=SurrogateConstraint()),
-    SubgradientProjection(relaxation=1.9, perturbation=SurrogateConstraint()),
-)
+_LBFGS = WorkingSet(LBFGS(), steps=15)
+_MM = _with_momentum(TruncatedMM(), steps=5)
+_STRINGS = _with_momentum(StringAveraging(block_step="extrapolated"))
+_SUBGRADIENT = _with_momentum(SubgradientProjection(perturbation=SurrogateConstraint()))
 
 METHODS = {
-    "lbfgs": Method(by_voxel, _LBFGS, 5e-3),
-    "mm": Method(by_voxel, _MM, 1e-2),
+    "lbfgs": Method(by_voxel, Balanced(_LBFGS, steps=10), 5e-3),
+    "mm": Method(by_voxel, Balanced(_MM, steps=5), 1e-2),
     "softmax": Method(by_region, Accelerated(MM()), 1e-4, has_dose_volume_goals=False),
     "bregman": Method(by_region_with_beta, Accelerated(MM()), 1e-4, has_dose_volume_goals=False),
-    "string-averaging": Method(by_voxel, _STRING_AVERAGING, 1e-3, honours_weights=False),
+    "string-averaging": Method(by_voxel, _STRINGS, 1e-3, honours_weights=False),
     "subgradient": Method(by_goal, _SUBGRADIENT, 1e-3, honours_weights=False),
 }

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsfp.linalg.vectors import total
 from torchsfp.maps.linear import Linear
 from torchsfp.objectives.total_variation import TotalVariation
-from torchsfp.problem.evaluation import total
 from torchsfp.radiotherapy.case.case import Case
 from torchsfp.radiotherapy.case.fluence import fluence_layout
 from torchsfp.radiotherapy.case.influence import Influence

@@ -8,7 +8,6 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
-from torchsfp.drivers.multipliers.rounds import Accuracy
 from torchsfp.maps.linear import Linear
 from torchsfp.radiotherapy.case.case import Case
 from torchsfp.radiotherapy.case.fluence import fluence_layout
@@ -18,7 +17,7 @@ from torchsfp.radiotherapy.goals.goal import ResolvedGoal
 from torchsfp.radiotherapy.outcome.targets import Target, find_targets, union, without
 from torchsfp.radiotherapy.planning.dose_bounds import DoseBound
 from torchsfp.radiotherapy.planning.factoring import exactly_lowest, is_small
-from torchsfp.radiotherapy.planning.lowering import Aim, lowest
+from torchsfp.radiotherapy.planning.lowering import Aim, lowest, roughly
 from torchsfp.radiotherapy.planning.stacking import Preference
 from torchsfp.radiotherapy.planning.stages import Stages
 
@@ -29,8 +28,8 @@ _FALL_OFF_COST, _UNEVENNESS_COST, _ROUGHNESS_COST = 110.0, 30.0, 0.24
 _HOTTEST = 1.12
 _EXEMPT_SHARE, _EXEMPT_SLACK, _EXEMPT_COST = 0.1, 0.04, 2.0
 _SAMPLE = 5000
-_ROUNDS_IF_TIGHT, _PRESSURE = 12, 30.0
-_ACCURACY, _MARGIN = Accuracy(0.0, 0.02, 40), 0.002
+_METHOD, _METHOD_IF_TIGHT = roughly(0.0, 0.02, 40), roughly(0.0, 0.02, 12)
+_MARGIN, _PRESSURE = 0.002, 30.0
 
 
 @dataclass(frozen=True)
@@ -51,9 +50,9 @@ class Sparing:
             return self.means.to(x) @ x + _ROUGHNESS_COST * stages.scale * roughness
 
         is_tight = any(bound.is_tight for bound in held)
-        accuracy = _ACCURACY._replace(rounds=_ROUNDS_IF_TIGHT) if is_tight else _ACCURACY
+        method = _METHOD_IF_TIGHT if is_tight else _METHOD
         cools = self.has_fall_off and not is_tight
-        aim = Aim(cost, accuracy, _MARGIN * stages.scale, self.preferences, cools, _PRESSURE)
+        aim = Aim(cost, method, _MARGIN * stages.scale, self.preferences, cools, _PRESSURE)
         found = None
         if is_tight and is_small(stages, held, sum(len(p.voxels) for p in self.preferences)):
             found = exactly_lowest(stages, held, cost, stages.x, self.preferences)

@@ -1,6 +1,5 @@
 """Many bounds as few constraints, whose cost in each step does not grow with their number."""
 
-import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -9,15 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsfp.drivers.multipliers.penalties import Penalized
 from torchsfp.linalg.sharded import Sharded
 from torchsfp.maps.linear import Linear
 from torchsfp.problem.statement import Constraint
 from torchsfp.radiotherapy.case.influence import Influence
 from torchsfp.radiotherapy.planning.dose_bounds import DoseBound
-from torchsfp.radiotherapy.planning.methods import by_voxel
-from torchsfp.sets.base import RowwiseSet
+from torchsfp.radiotherapy.planning.methods import by_voxel, limits_of
+from torchsfp.sets.base import Set
 from torchsfp.sets.boxes import Box
+from torchsfp.sets.penalized import Penalized
 from torchsfp.sets.quotas import Quotas
 
 
@@ -47,7 +46,7 @@ class Stack:
         self.constraints = [by_voxel(bound, margin) for (bound,) in self.groups]
         if means:
             rows = torch.cat([bound.map.matrix.dense() for bound in means])  # type: ignore[union-attr, operator]
-            box = Box(*_limits(means, [1] * len(means), margin)).to(influence.device)
+            box = _side_by_side(means, [1] * len(means), margin).to(influence.device)
             self.groups.append(means)
             self.constraints.append(Constraint(box, rows))
         if of_voxels or preferences:
@@ -66,12 +65,14 @@ class Stack:
             yield from zip(group, vector[: sum(counts)].split(counts), strict=True)
 
 
-def _limits(bounds: Sequence[DoseBound], counts: Sequence[int], margin: float) -> list[np.ndarray]:
-    sides = [bound.tightened(margin) for bound in bounds]
-    return [
-        np.repeat([side.get(name, absent) for side in sides], np.array(counts, int))
-        for name, absent in (("lower", -math.inf), ("upper", math.inf))
-    ]
+def _side_by_side(
+    bounds: Sequence[DoseBound], counts: Sequence[int], margin: float, free: int = 0
+) -> Set:
+    """The bounds' sets, and then so many `free` entries."""
+    whole = Quotas(
+        [*(limits_of(bound, margin) for bound in bounds), Box(-math.inf)], [*counts, free]
+    )
+    return whole if whole.quotas else Box(whole.lower, whole.upper)
 
 
 def _on_voxels(
@@ -81,19 +82,10 @@ def _on_voxels(
     preferences: Sequence[Preference],
 ) -> list[Constraint]:
     counts = [len(bound.voxels) for bound in bounds]
-    ranges = itertools.pairwise(np.cumsum([0, *counts]).tolist())
-    quotas = [(*ends, b.allowed) for ends, b in zip(ranges, bounds, strict=True) if b.allowed]
     voxels = np.concatenate([np.zeros(0, int), *(bound.voxels for bound in bounds)])
     voxels, places = _with_places(voxels, preferences)
-    spare = len(voxels) - sum(counts)
-    lower, upper = (
-        torch.from_numpy(np.append(limits, np.full(spare, absent)))
-        for limits, absent in zip(
-            _limits(bounds, counts, margin), (-math.inf, math.inf), strict=True
-        )
-    )
     doses = Linear(influence.rows(voxels))
-    sets: list[RowwiseSet] = [Quotas(lower, upper, quotas) if quotas else Box(lower, upper)]
+    sets = [_side_by_side(bounds, counts, margin, len(voxels) - sum(counts))]
     if preferences:
         limits, weights = np.tile([[-math.inf], [math.inf]], len(voxels)), np.ones(len(voxels))
         for wish, rows in zip(preferences, places, strict=True):

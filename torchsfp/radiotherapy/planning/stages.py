@@ -94,7 +94,7 @@ class Stages:
     pressures: dict[str, float] = field(default_factory=dict)
     """By their text, the multipliers of the bounds that keep earlier gains."""
     ran_out: bool = False
-    """Whether an objective was still falling when its rounds were spent."""
+    """Whether an objective was still falling when its outer iterations were spent."""
     dtype: torch.dtype = torch.float64
     """That of the solves. `x` stays in float64, in which every shortfall is judged."""
 

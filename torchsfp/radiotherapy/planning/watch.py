@@ -5,9 +5,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsfp.problem.evaluation import Evaluation, total
+from torchsfp.linalg.vectors import total
+from torchsfp.problem.evaluation import Evaluation
 from torchsfp.problem.statement import Problem
 from torchsfp.radiotherapy.planning.dose_bounds import DoseBound
+from torchsfp.radiotherapy.planning.former import descriptions
 from torchsfp.solvers.base import Solver, State, Wrapper
 
 WANTED_SHORTFALL = "shortfall"
@@ -40,9 +42,15 @@ class Watched(Wrapper):
     def __repr__(self) -> str:
         return f"{self.solver!r} for {self.settings}"
 
+    @property
+    def name(self) -> str:
+        return self.solver.name
+
     def wrote(self, description: str) -> bool:
         ending = f" for {self.settings}"
-        return description.endswith(ending) and self.solver.wrote(description.removesuffix(ending))
+        return description.endswith(ending) and description.removesuffix(ending) in descriptions(
+            self.solver
+        )
 
     def init(self, point: Evaluation) -> State:
         inner = self.solver.init(point)

@@ -5,17 +5,16 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchsfp.drivers.multipliers.rounds import Accuracy
+from torchsfp.linalg.vectors import total
 from torchsfp.maps.linear import Linear
-from torchsfp.problem.evaluation import total
 from torchsfp.radiotherapy.case.influence import Influence
 from torchsfp.radiotherapy.goals.penalties import ResolvedPenalty
 from torchsfp.radiotherapy.planning.dose_bounds import DoseBound
-from torchsfp.radiotherapy.planning.lowering import Aim, lowest
+from torchsfp.radiotherapy.planning.lowering import Aim, lowest, roughly
 from torchsfp.radiotherapy.planning.stages import Stages
 
 _ASKING_FOR_DOSE = ("SquaredDeviation", "SquaredUnderdosing", "MinDVH")
-_ACCURACY, _MARGIN = Accuracy(0.0, 1e-3, 200), 3e-4
+_METHOD, _MARGIN = roughly(0.0, 1e-3, 200), 3e-4
 
 
 class WeightedSum:
@@ -39,7 +38,7 @@ class WeightedSum:
         ]
 
     def lower(self, stages: Stages, held: Sequence[DoseBound]) -> None:
-        found = lowest(stages, held, Aim(self, _ACCURACY, _MARGIN * stages.scale), stages.x)
+        found = lowest(stages, held, Aim(self, _METHOD, _MARGIN * stages.scale), stages.x)
         if found is not None and self(found) < self(stages.x):
             stages.x = found
         stages.stop_if_cut_short()

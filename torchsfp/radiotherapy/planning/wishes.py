@@ -8,11 +8,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from torchsfp.drivers.multipliers.rounds import Accuracy
 from torchsfp.maps.linear import Linear
 from torchsfp.radiotherapy.planning.dose_bounds import DoseBound
 from torchsfp.radiotherapy.planning.factoring import exactly_lowest, is_small
-from torchsfp.radiotherapy.planning.lowering import Aim, lowest
+from torchsfp.radiotherapy.planning.lowering import Aim, lowest, roughly
 from torchsfp.radiotherapy.planning.stages import Stages
 
 # A metric should end within 1% of its best, or this share of the dose scale: 0.1 Gy in 70.
@@ -20,8 +19,8 @@ _SHARE_OF_VALUE, _SHARE_OF_SCALE = 0.01, 0.0014
 # How that allowance is spent: on stopping early, on the margin, and on room for what comes later.
 _FOR_STOPPING, _FOR_MARGIN, _FOR_ROOM = 0.4, 0.25, 0.6
 _FEWEST_WATCHED, _MOST_PASSES = 500, 6
-_FEWEST_ROUNDS, _MOST_ROUNDS, _WORK = 24, 200, 3 * 10**9
-_PATIENT_ROUNDS = 40  # a slow start must not pass for the end
+_FEWEST_OUTER, _MOST_OUTER, _WORK = 24, 200, 3 * 10**9
+_PATIENT_OUTER = 40  # a slow start must not pass for the end
 _VOLUME_WIDTHS = (0.05, 0.015, 0.005)
 
 
@@ -55,7 +54,7 @@ def pursue_volume(stages: Stages, held: Sequence[DoseBound], wish: DoseBound) ->
         found = lowest(
             stages,
             held,
-            Aim(objective, Accuracy(1e-3, 2e-3, _rounds(stages, held) // 2), 3 * margin),
+            Aim(objective, roughly(1e-3, 2e-3, _outer_iterations(stages, held) // 2), 3 * margin),
             x,
         )
         x = x if found is None else found
@@ -69,12 +68,10 @@ def _allowance(stages: Stages, dose: float) -> float:
     return max(_SHARE_OF_VALUE * dose, _SHARE_OF_SCALE * stages.scale)
 
 
-def _rounds(stages: Stages, held: Sequence[DoseBound]) -> int:
+def _outer_iterations(stages: Stages, held: Sequence[DoseBound]) -> int:
     """Large cases get fewer, and so do objectives that an earlier one leaves little room."""
-    rounds = max(
-        _FEWEST_ROUNDS, min(_MOST_ROUNDS, _WORK // math.prod(stages.influence.matrix.shape))
-    )
-    return rounds if any(bound.is_tight for bound in held) else 2 * rounds
+    count = max(_FEWEST_OUTER, min(_MOST_OUTER, _WORK // math.prod(stages.influence.matrix.shape)))
+    return count if any(bound.is_tight for bound in held) else 2 * count
 
 
 def _cost(wish: DoseBound, x: Tensor) -> float:
@@ -84,7 +81,7 @@ def _cost(wish: DoseBound, x: Tensor) -> float:
 def _improve(
     stages: Stages, held: Sequence[DoseBound], wish: DoseBound, doses: nn.Module, start: Tensor
 ) -> Tensor | None:
-    """Improve the worst of `doses`. First-order rounds choose the exempt voxels, if those are
+    """Improve the worst of `doses`. First-order steps choose the exempt voxels, if those are
     still open, and a linear program settles the rest, if it is small."""
 
     def kept(found: Tensor | None) -> Tensor | None:
@@ -93,23 +90,23 @@ def _improve(
         stages.stop_if_cut_short()
         return found
 
-    def by_rounds() -> Tensor | None:
-        least, rounds = _allowance(stages, 0), _rounds(stages, held)
+    def by_first_order() -> Tensor | None:
+        least, count = _allowance(stages, 0), _outer_iterations(stages, held)
         shares = _FOR_STOPPING * least, _FOR_STOPPING * _SHARE_OF_VALUE
-        accuracy = Accuracy(*shares, rounds, fewest_rounds=min(rounds // 2, _PATIENT_ROUNDS))
-        aim = Aim(functools.partial(_worst, doses, wish.sign), accuracy, _FOR_MARGIN * least)
+        method = roughly(*shares, count, fewest=min(count // 2, _PATIENT_OUTER))
+        aim = Aim(functools.partial(_worst, doses, wish.sign), method, _FOR_MARGIN * least)
         return kept(lowest(stages, held, aim, start))
 
     if not isinstance(doses, Linear) or not is_small(stages, held, doses.shape[0]):
-        return by_rounds()
+        return by_first_order()
     is_open = any(b.allowed for b in held) and not any(b.is_tight for b in held)
-    rough = by_rounds() if is_open else None
+    rough = by_first_order() if is_open else None
     rows = Linear(wish.sign * doses.matrix.host_rows()[0]).to(start.device)
     exact = kept(exactly_lowest(stages, held, rows, start if rough is None else rough))
     if exact is not None:
         stages.ran_out, stages.pressures = False, {}
         return exact
-    return rough if is_open else by_rounds()
+    return rough if is_open else by_first_order()
 
 
 def _improve_ranked(stages: Stages, held: Sequence[DoseBound], wish: DoseBound) -> None:

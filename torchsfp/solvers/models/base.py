@@ -7,24 +7,24 @@ counts only the directions that the sets bind. Identity maps give a diagonal, wh
 import torch
 from torch import Tensor
 
+from torchsfp.derivatives.jacobians import IdentityMap, Jacobian
 from torchsfp.linalg.curvature import Curvature
-from torchsfp.linalg.vectors import dot, probe, ratio
-from torchsfp.maps.jacobians import IdentityMap, Jacobian
-from torchsfp.problem.evaluation import Evaluation, total
+from torchsfp.linalg.vectors import dot, probe, ratio, total
+from torchsfp.problem.evaluation import Evaluation
 
 _PROBES = 6
 
 
 class Model:
-    """`bend` is the rest of the true Hessian, as `Evaluation.bend` gives it."""
+    """`second_order` is the rest of the true Hessian, as `Evaluation.second_order` gives it."""
 
     metric: Tensor | None = None
     """The diagonal that damping is a multiple of. Without one, it is the mean curvature."""
 
     def __init__(
-        self, point: Evaluation, *, binding: bool = False, bend: Jacobian | None = None
+        self, point: Evaluation, *, binding: bool = False, second_order: Jacobian | None = None
     ) -> None:
-        problem, self.binding, self.bend = point.problem, binding, bend
+        problem, self.binding, self.second_order = point.problem, binding, second_order
         sources = [t.source for t in problem.terms] if binding else range(len(problem.maps))
         curvatures = point.binding_curvatures if binding else point.curvatures
         self.diagonal = point.x.new_zeros(point.x.shape[-1])
@@ -40,7 +40,7 @@ class Model:
     def times(self, v: Tensor) -> Tensor:
         """`H v`."""
         terms = [j.adjoint(curvature.times(j.product(v))) for j, curvature in self.parts]
-        terms += [] if self.bend is None else [self.bend.adjoint(v)]
+        terms += [] if self.second_order is None else [self.second_order.adjoint(v)]
         return total([self.diagonal * v, *terms])
 
     def own_curvatures(self, point: Evaluation) -> Tensor:
@@ -50,12 +50,12 @@ class Model:
             for jacobian, curvature in self.parts:
                 seed = probe(point.x.new_empty(jacobian.shape[0]), salt).sign()
                 seed = curvature.root_times(seed.unsqueeze(-1)).squeeze(-1)
-                pulled = jacobian.adjoint(seed.expand(*point.x.shape[:-1], -1))
-                squares.append(pulled.double() ** 2)
-            if self.bend is not None:
+                transposed = jacobian.adjoint(seed.expand(*point.x.shape[:-1], -1))
+                squares.append(transposed.double() ** 2)
+            if self.second_order is not None:
                 # The diagonal itself needs a pass for each entry; the rows' sizes stand in for it.
                 seed = probe(point.x, salt).sign().expand_as(point.x)
-                squares.append(self.bend.adjoint(seed).double().abs())
+                squares.append(self.second_order.adjoint(seed).double().abs())
         return self.diagonal + total(squares) / _PROBES
 
     def solve(self, point: Evaluation, free: Tensor | None, damping: Tensor | None) -> Tensor:
@@ -65,14 +65,14 @@ class Model:
     def within(
         self, point: Evaluation, free: Tensor | None, damping: Tensor, radius: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """A step no longer than `radius` in the metric, and the damping for the next one."""
+        """A step no longer than `radius` in the metric, and the damping that it called for."""
         assert self.metric is not None
         step = self.solve(point, free, damping)
         excess = (dot(self.metric, step.double() ** 2).sqrt() / radius).nan_to_num(1.0, 1.0)
         # The curvature along a step tells how much damping would have made it short enough.
         slope = dot(point.gradient, step).double().abs()
         needed = (excess - 3) * ratio(slope, dot(self.metric, step.double() ** 2))
-        damping = torch.where(excess > 3, damping + needed, damping / 10)
+        damping = damping + needed.clamp(min=0)
         return step / excess.clamp(min=1).unsqueeze(-1).to(step.dtype), damping
 
     def split_gradient(self, point: Evaluation) -> tuple[Tensor, list[Tensor]]:

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
+from torchsfp.derivatives.jacobians import Jacobian
 from torchsfp.linalg.curvature import Curvature
 from torchsfp.linalg.matrix import Matrix
 from torchsfp.linalg.solves import cholesky_solve, damped_cholesky, jitter
-from torchsfp.linalg.vectors import ratio, times
-from torchsfp.maps.jacobians import Jacobian
-from torchsfp.problem.evaluation import Evaluation, total
+from torchsfp.linalg.vectors import ratio, times, total
+from torchsfp.problem.evaluation import Evaluation
 from torchsfp.solvers.models.base import Model, stacked_roots
 
 
@@ -30,9 +30,9 @@ class Direct(Factored):
     """Factors `H` itself: for few unknowns."""
 
     def __init__(
-        self, point: Evaluation, *, binding: bool = False, bend: Jacobian | None = None
+        self, point: Evaluation, *, binding: bool = False, second_order: Jacobian | None = None
     ) -> None:
-        super().__init__(point, binding=binding, bend=bend)
+        super().__init__(point, binding=binding, second_order=second_order)
         blocks = [torch.diag_embed(self.diagonal.double())]
         for jacobian, curvature in self.parts:
             if isinstance(jacobian, Matrix) and not curvature.full:
@@ -40,13 +40,15 @@ class Direct(Factored):
                 grams = [_gram(jacobian, item) for item in weights.reshape(-1, jacobian.shape[0])]
                 blocks.append(torch.stack(grams) if weights.ndim == 2 else grams[0])
                 if curvature.spike is not None:
-                    pulled = jacobian.adjoint(curvature.spike).double()
-                    blocks.append(pulled.unsqueeze(-1) * pulled.unsqueeze(-2))
+                    transposed = jacobian.adjoint(curvature.spike).double()
+                    blocks.append(transposed.unsqueeze(-1) * transposed.unsqueeze(-2))
             else:
                 # Squaring in float32 can lose definiteness.
                 root = curvature.root_times(jacobian.dense().to(point.x.dtype)).double()
                 blocks.append(root.mT @ root)
-        self.hessian = total(blocks + ([] if bend is None else [bend.dense().double()]))
+        self.hessian = total(
+            blocks + ([] if second_order is None else [second_order.dense().double()])
+        )
 
     def own_curvatures(self, point: Evaluation) -> Tensor:
         return self.hessian.diagonal(dim1=-2, dim2=-1).abs()
@@ -79,9 +81,9 @@ class Woodbury(Factored):
     """
 
     def __init__(
-        self, point: Evaluation, *, binding: bool = False, bend: Jacobian | None = None
+        self, point: Evaluation, *, binding: bool = False, second_order: Jacobian | None = None
     ) -> None:
-        super().__init__(point, binding=binding, bend=bend)
+        super().__init__(point, binding=binding, second_order=second_order)
         # Rows that do not bind are zero. The items of a batch differ in which those are.
         self.kept = [
             curvature.values.nonzero()[:, 0]

@@ -26,24 +26,24 @@ def least_in_domain(model: Model, point: Evaluation) -> Tensor:
     is_kept = is_constant(point) and not model.binding
     step = point.problem.remember("MM: step", safe_step) if is_kept else safe_step()
     going, rounding = step > 0, 10 * torch.finfo(start.dtype).eps * norm(start)
-    x, bend, value = start, torch.zeros_like(start), torch.zeros_like(step)
-    ahead, bend_ahead, run = x, bend, torch.zeros_like(step)
+    x, curved, value = start, torch.zeros_like(start), torch.zeros_like(step)
+    ahead, curved_ahead, run = x, curved, torch.zeros_like(step)
     for _ in range(_PROJECTED_STEPS):
         check_deadline()
-        trial = point.problem.into_domain(add_scaled(ahead, -step, gradient + bend_ahead))
-        trial_bend = model.times(trial - start)
-        trial_value = dot(gradient + trial_bend / 2, trial - start)
+        trial = point.problem.into_domain(add_scaled(ahead, -step, gradient + curved_ahead))
+        trial_curved = model.times(trial - start)
+        trial_value = dot(gradient + trial_curved / 2, trial - start)
         # A rise restarts the momentum, which also keeps a non-convex domain safe.
         falls = going & (trial_value <= value)
         settled = norm(trial - ahead) <= 1e-3 * norm(trial - start) + rounding
         going = going & torch.where(falls, ~settled, run > 0)
         trial = trial.where(falls.unsqueeze(-1), x)
-        trial_bend = trial_bend.where(falls.unsqueeze(-1), bend)
+        trial_curved = trial_curved.where(falls.unsqueeze(-1), curved)
         run = (run + 1) * falls
         momentum = run / (run + 3)
         ahead = add_scaled(trial, momentum, trial - x)
-        bend_ahead = add_scaled(trial_bend, momentum, trial_bend - bend)
-        x, bend, value = trial, trial_bend, trial_value.where(falls, value)
+        curved_ahead = add_scaled(trial_curved, momentum, trial_curved - curved)
+        x, curved, value = trial, trial_curved, trial_value.where(falls, value)
         if on_host(x) and not going.any():
             break
     return x

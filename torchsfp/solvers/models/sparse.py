@@ -7,8 +7,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from torchsfp.derivatives.jacobians import Jacobian
 from torchsfp.linalg.saddle import Array, Rows, SparseSaddle, refined_solve, scaled
-from torchsfp.maps.jacobians import Jacobian
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.solvers.models.base import Model
 
@@ -17,17 +17,17 @@ _LEAST_DAMPING, _LEAST_IF_DETERMINED = 1e-12, 1e-20
 
 
 class SparseFactor(Model):
-    """Solves `[[D + bend, Zᵀ], [Z, −I]]`, where `Z` stacks `R J`. A row that does not bind is
+    """Solves `[[D + second_order, Zᵀ], [Z, −I]]`, where `Z` stacks `R J`. A row that does not bind is
     zero in `Z`, but keeps its place, so that the ordering is found only once."""
 
     def __init__(
-        self, point: Evaluation, *, binding: bool = False, bend: Jacobian | None = None
+        self, point: Evaluation, *, binding: bool = False, second_order: Jacobian | None = None
     ) -> None:
-        super().__init__(point, binding=binding, bend=bend)
+        super().__init__(point, binding=binding, second_order=second_order)
         self.count = len(point.x) if point.x.ndim == 2 else 1
-        self.squares = None if bend is None else bend.host_rows()
+        self.squares = None if second_order is None else second_order.host_rows()
         blocks = [self._roots(*part, point.x) for part in self.parts]
-        self.is_usable = None not in blocks and (bend is None or self.squares is not None)
+        self.is_usable = None not in blocks and (second_order is None or self.squares is not None)
         if self.is_usable:
             empty = Rows((0, point.x.shape[-1]))
             self.rows = [_stacked([b[k] for b in blocks] or [empty]) for k in range(self.count)]
@@ -41,9 +41,9 @@ class SparseFactor(Model):
         rows = [scaled(matrices[k % len(matrices)], root, ones) for k, root in enumerate(roots)]
         if curvature.spike is None:
             return rows
-        pulled = jacobian.adjoint(curvature.spike.expand(*x.shape[:-1], -1))
+        transposed = jacobian.adjoint(curvature.spike.expand(*x.shape[:-1], -1))
         full = (np.arange(len(ones)), [0, len(ones)])
-        pairs = zip(rows, self._on_host(pulled, len(ones)), strict=True)
+        pairs = zip(rows, self._on_host(transposed, len(ones)), strict=True)
         return [_stacked([own, Rows((extra, *full), (1, len(ones)))]) for own, extra in pairs]
 
     def _on_host(self, vectors: Tensor, length: int) -> Array:
@@ -69,7 +69,7 @@ class SparseFactor(Model):
         return torch.from_numpy(steps).to(point.x).reshape(point.x.shape)
 
     def _right_side(self, point: Evaluation) -> tuple[Tensor, Array]:
-        """The rows of a spike's part have no residual: its whole pull counts as `own`."""
+        """The rows of a spike's part have no residual: its whole gradient counts as `own`."""
         own, residuals = self.split_gradient(point)
         stacked = [np.zeros((self.count, 0))]
         for k, (jacobian, curvature), residual in zip(

@@ -1,14 +1,14 @@
 """A small model, taken apart into its directions of curvature.
 
-That gives the step for every damping at once. Without a `bend` the directions come from the
+That gives the step for every damping at once. Without a `second_order` the directions come from the
 Jacobian itself and not from its square, which keeps twice as many digits.
 """
 
 import torch
 from torch import Tensor
 
+from torchsfp.derivatives.jacobians import IdentityMap, Jacobian
 from torchsfp.linalg.vectors import dot, times
-from torchsfp.maps.jacobians import IdentityMap, Jacobian
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.solvers.models.base import Model, stacked_roots
 
@@ -17,14 +17,18 @@ _EPS = torch.finfo(torch.float64).eps
 
 class Spectral(Model):
     def __init__(
-        self, point: Evaluation, *, binding: bool = False, bend: Jacobian | None = None
+        self, point: Evaluation, *, binding: bool = False, second_order: Jacobian | None = None
     ) -> None:
-        super().__init__(point, binding=binding, bend=bend)
+        super().__init__(point, binding=binding, second_order=second_order)
         self.rows = stacked_roots(self.parts, point)
         if not self.parts or any(isinstance(m, IdentityMap) for m in point.problem.maps):
             both = self.rows, torch.diag_embed(self.diagonal.double().sqrt())
             self.rows = torch.cat([b.expand(*point.x.shape[:-1], -1, -1) for b in both], -2)
-        self.second = None if bend is None else bend.dense().double().nan_to_num(0.0, 0.0, 0.0)
+        self.second = (
+            None
+            if second_order is None
+            else second_order.dense().double().nan_to_num(0.0, 0.0, 0.0)
+        )
 
     def times(self, v: Tensor) -> Tensor:
         product = times(self.rows.mT, times(self.rows, v.double()))

@@ -1,0 +1,1 @@
+"""Jacobians and Hessians from autograd: patterns, colours, checks and fallbacks."""

@@ -1,1 +1,0 @@
-"""The method of multipliers on shifted sets, which `minimize` uses by default."""

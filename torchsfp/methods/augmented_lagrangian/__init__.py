@@ -1,0 +1,1 @@
+"""`AugmentedLagrangian`, and its parts."""

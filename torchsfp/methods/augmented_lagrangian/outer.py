@@ -1,0 +1,198 @@
+"""One outer iteration: lower the subproblem, update multipliers and penalties, judge the point."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchsfp.linalg.vectors import every, norm
+from torchsfp.methods import policy
+from torchsfp.methods.augmented_lagrangian.memory import Memory
+from torchsfp.methods.augmented_lagrangian.method import AugmentedLagrangian
+from torchsfp.methods.augmented_lagrangian.scaling import (
+    infeasibility,
+    natural_scales,
+    root_mean_square,
+    units_of,
+)
+from torchsfp.methods.augmented_lagrangian.settling import end_if_settled
+from torchsfp.methods.augmented_lagrangian.subproblem import next_multipliers, subproblem
+from torchsfp.methods.kkt import KKT_TOL, KKTResidual, is_accurate, kkt_residual
+from torchsfp.methods.progress import Progress, Task, Verdict
+from torchsfp.methods.restoring import NearbyNewton, restored
+from torchsfp.methods.runaway import BOTTOM, falls_for_ever, far_limit
+from torchsfp.problem.evaluation import Evaluation
+from torchsfp.solvers.gauss_newton import GaussNewton
+from torchsfp.solvers.lbfgs import LBFGS
+from torchsfp.solvers.stationarity import is_rounding
+
+_MOST_INFEASIBILITY = 0.3
+_RESTORING_STEPS, _LAST_RESTORING_STEPS = 30, 300
+_STEPS_PER_RESTORING_STEP = 8
+
+
+def first_memory(
+    method: AugmentedLagrangian, task: Task, point: Evaluation, progress: Progress, is_newton: bool
+) -> Memory:
+    x, infinite = point.x, torch.full_like(point.proximity, math.inf)
+    seen = x.abs().maximum(task.start.x.abs())
+    units, first = units_of(seen), method.newton_penalty if is_newton else method.penalty
+    penalty = x.new_full((*x.shape[:-1], len(progress.multipliers)), first)
+    may_stray = is_newton or not point.problem.is_linear
+    memory = Memory(
+        is_newton=is_newton,
+        seen=seen,
+        units=units,
+        limit=far_limit(units),
+        penalty=penalty,
+        violations=penalty + math.inf,
+        infeasibility=infeasibility(point, units) if may_stray else torch.zeros_like(infinite),
+        least_residual=infinite,
+        earlier_objective=infinite,
+        fruitless=torch.zeros_like(infinite, dtype=torch.long),
+        objectives=x[..., :0],
+    )
+    OuterIteration(method, task, progress, memory).rescale(point)
+    return memory
+
+
+class OuterIteration:
+    """It writes its outcome into `progress` and `memory`."""
+
+    def __init__(
+        self, method: AugmentedLagrangian, task: Task, progress: Progress, memory: Memory
+    ) -> None:
+        self.method, self.task, self.progress, self.memory = method, task, progress, memory
+
+    def run(self, point: Evaluation) -> Evaluation:
+        """Returns the point to show: the iterate, or now and then a feasible point near it."""
+        progress, memory = self.progress, self.memory
+        start = subproblem(point, self.task.objective, progress.multipliers, memory.weights)
+        if not memory.is_newton and self.task.solver is None:
+            memory.is_newton = policy.turns_to_newton(start, memory.inner_steps)
+            if memory.is_newton:
+                memory.inner, memory.infeasibility = None, infeasibility(point, memory.units)
+        reached, solved = self._lowered(start)
+        found = Evaluation(point.problem, reached.x).assuming(linearized=reached.linearized)
+        refused = self._refused(found)
+        moves = progress.running & ~refused
+        updates = (moves & solved if memory.is_newton else moves).unsqueeze(-1)
+        violations = self._update_multipliers(reached, updates)
+        point = found.where(moves, point)
+        progress.x, memory.seen = point.x, memory.seen.maximum(point.x.abs())
+        memory.outer_iterations += 1
+
+        residual, earlier = self._residual(point), progress.kkt_residual
+        progress.kkt_residual = residual.largest.where(progress.running, earlier)
+        shown = point
+        if self.method.is_rough:
+            shown = end_if_settled(self.method, self.task, point, progress, memory, self._restored)
+        if not memory.closing:
+            shown = self._judged(point, is_accurate(progress.kkt_residual, earlier))
+
+        factor = self._penalty_factor(residual, violations / memory.violations, solved)
+        memory.penalty = memory.penalty * factor.masked_fill(refused.unsqueeze(-1), 10.0)
+        memory.violations = violations.where(updates, memory.violations)
+        sizes = residual.sizes.maximum(memory.units / 10)
+        memory.units = sizes.where(moves.unsqueeze(-1) & (residual.sizes > 0), memory.units)
+        is_early = memory.is_newton and (memory.outer_iterations < 8 or not every(solved))
+        if is_early or (memory.outer_iterations.bit_count() == 1 and not memory.closing):
+            self.rescale(point)
+        progress.decide(progress.best_objective < BOTTOM[point.x.dtype], Verdict.UNBOUNDED)
+        self._give_up_if_fruitless(residual)
+        return shown
+
+    def rescale(self, point: Evaluation) -> None:
+        """First-order steps treat all unknowns alike, so for them one unit serves."""
+        memory = self.memory
+        units = memory.units if memory.is_newton else root_mean_square(memory.units)
+        memory.scales = natural_scales(self.task.objective, point, self.progress.multipliers, units)
+
+    def _lowered(self, point: Evaluation) -> tuple[Evaluation, Tensor]:
+        """Also says which items have reached the least point of the subproblem."""
+        memory, solved = self.memory, ~self.progress.running
+        solver = self.task.solver or (GaussNewton() if memory.is_newton else LBFGS(5))
+        steps = self.method.newton_steps if memory.is_newton else self.method.inner_steps
+        state = solver.init(point) if memory.inner is None else memory.inner.at(point)
+        for _ in range(max(1, steps // solver.stride)):
+            before, state = state.point.x, solver.step(state)
+            memory.inner_steps, x = memory.inner_steps + solver.stride, state.point.x
+            solved = solved | ((x == before).all(-1) if state.settled is None else state.settled)
+            if every(solved | ~(x.abs() <= memory.limit).all(-1)):
+                break
+        memory.inner = None if memory.is_newton and solved.any() else state
+        return state.point, solved
+
+    def _refused(self, found: Evaluation) -> Tensor:
+        """Under too small a penalty, a subproblem may run away, or stray to where no row acts."""
+        progress, memory = self.progress, self.memory
+        refused = progress.running & ~(found.x.abs() <= memory.limit).all(-1)
+        if refused.any():
+            near, _ = self._restored(found, _RESTORING_STEPS)
+            is_endless = refused & falls_for_ever(self.task.objective, near, memory.limit)
+            progress.decide(is_endless & progress.has_feasible_point, Verdict.UNBOUNDED)
+            memory.limit = memory.limit.where(~refused.unsqueeze(-1), 1e3 * memory.limit)
+        if memory.is_newton or not found.problem.is_linear:
+            now = infeasibility(found, found.x.abs().maximum(memory.units / 10))
+            refused |= progress.running & ~(now <= memory.infeasibility.clamp(_MOST_INFEASIBILITY))
+            memory.infeasibility = memory.infeasibility.where(refused, now)
+        memory.inner = None if refused.any() else memory.inner
+        return refused
+
+    def _update_multipliers(self, reached: Evaluation, updates: Tensor) -> Tensor:
+        """Returns how far each block was from holding with its old multipliers."""
+        progress, scales = self.progress, self.memory.scales
+        blocks = list(zip(next_multipliers(reached), progress.multipliers, scales, strict=True))
+        progress.multipliers = tuple(new.where(updates, old) for new, old, _ in blocks)
+        changes = [norm((new - old) / scale.sqrt()) for new, old, scale in blocks]
+        return torch.stack(changes, -1) / self.memory.penalty
+
+    def _residual(self, point: Evaluation) -> KKTResidual:
+        memory, y = self.memory, self.progress.multipliers
+        return kkt_residual(self.task.objective, point, y, memory.seen, memory.weights)
+
+    def _restored(self, point: Evaluation, most: int) -> tuple[Evaluation, int]:
+        solver = NearbyNewton() if self.memory.is_newton else self.task.solver or LBFGS(5)
+        return restored(self.task, solver, point, self.progress.running, most)
+
+    def _judged(self, point: Evaluation, is_done: Tensor) -> Evaluation:
+        """A feasible point nearby, if it may be the result or costs a small share of the work."""
+        progress, memory = self.progress, self.memory
+        is_done = is_done & progress.running
+        if not is_done.any() and memory.inner_steps < memory.restore_at:
+            return point
+        most = _LAST_RESTORING_STEPS if is_done.any() else _RESTORING_STEPS
+        near, taken = self._restored(point, most)
+        memory.restore_at = memory.inner_steps + _STEPS_PER_RESTORING_STEP * taken
+        if is_done.any():
+            if near.x is not point.x:
+                is_done &= self._residual(near).largest <= KKT_TOL[point.x.dtype]
+            progress.decide(is_done & self.task.is_feasible(near), Verdict.OPTIMAL)
+            if (is_done & progress.running).any():
+                progress.decide(is_done & is_rounding(near), Verdict.ROUNDING)
+            progress.x = near.x.where((is_done & ~progress.running).unsqueeze(-1), progress.x)
+        return near
+
+    def _penalty_factor(self, residual: KKTResidual, shrinkage: Tensor, solved: Tensor) -> Tensor:
+        """The penalty of a block that lags grows. That makes subproblems harder, so it can ebb."""
+        stationarity, gaps = residual.stationarity.unsqueeze(-1), residual.complementarity
+        solved = solved.unsqueeze(-1)
+        if not self.memory.is_newton:
+            lags = (gaps > stationarity) | solved & (gaps > 0)
+            return 1.0 + (lags & (shrinkage > 0.5)).to(gaps.dtype)
+        lags = solved & (shrinkage > 0.1) & (gaps > stationarity.clamp(max=KKT_TOL[gaps.dtype]))
+        eases = ~solved | (stationarity > 10 * gaps.amax(-1, keepdim=True))
+        eases = eases & (self.memory.penalty > self.method.newton_penalty)
+        return torch.ones_like(shrinkage).masked_fill(eases, 0.3).masked_fill(lags, 10.0)
+
+    def _give_up_if_fruitless(self, residual: KKTResidual) -> None:
+        method, progress, memory = self.method, self.progress, self.memory
+        improves = progress.kkt_residual < 0.9 * memory.least_residual
+        falls = progress.best_objective < memory.earlier_objective - 1e-4 * residual.scale
+        memory.least_residual = progress.kkt_residual.where(improves, memory.least_residual)
+        memory.earlier_objective = progress.best_objective.where(falls, memory.earlier_objective)
+        memory.fruitless = (memory.fruitless + 1) * ~(improves | falls)
+        patience = method.newton_patience if memory.is_newton else method.patience
+        is_futile = (memory.fruitless > patience) | (memory.penalty > method.max_penalty).any(-1)
+        progress.decide(is_futile, Verdict.GAVE_UP)
+        memory.penalty = memory.penalty.clamp(max=method.max_penalty)

@@ -1,0 +1,1 @@
+"""`InteriorPoint`, and its parts."""

@@ -1,0 +1,51 @@
+"""The interior-point method: its settings. `iteration.py` has the iteration."""
+
+from dataclasses import dataclass
+
+from torchsfp.basics.inputs import number, whole_number
+
+
+@dataclass(frozen=True, kw_only=True)
+class InteriorPoint:
+    """A primal-dual interior-point method, for smooth functions under bounds.
+
+    It solves `min f(x)` with `lower ≤ (x, c(x)) ≤ upper`, by Newton steps on the KKT conditions of
+    the barrier problem `f(x) − μ Σ log(slack)`, as `μ` falls to zero. Sparse Jacobians and Hessians
+    come from autograd, and their factor is made on the host. The Hessian is shifted until the KKT
+    matrix has the right inertia, a filter accepts each step, and Gauss-Newton steps restore
+    feasibility where none is accepted. A saddle is left along its negative curvature. A convex
+    quadratic program needs none of that, and takes Mehrotra's predictor-corrector steps.
+
+    It serves `Box`, `Point`, `Ball`, `Simplex`, `Halfspace`, `Hyperplane`, `AffineSubspace` and
+    `Penalized`, and an objective with no kinks, or a `Linear`. For any other it raises `ValueError`.
+
+    barrier: the first `μ`.
+    barrier_factor, barrier_power: `μ` falls to the smaller of `factor · μ` and `μ ** power`.
+    bound_push: how far inside its bounds the start is moved, relative to their size.
+    boundary_fraction: a step takes at most this share of a slack, or `1 − μ` if that is more.
+    max_gradient: a function with a larger gradient at the start is scaled down to this.
+    corrections: the most second-order corrections of a step.
+    patience: it gives up after so many iterations without progress.
+
+    Wächter and Biegler, Math. Program. 106 (2006), whose constants these are; Mehrotra, SIAM J.
+    Optim. 2 (1992).
+    """
+
+    barrier: float = 0.1
+    barrier_factor: float = 0.2
+    barrier_power: float = 1.5
+    bound_push: float = 0.01
+    boundary_fraction: float = 0.99
+    max_gradient: float = 100.0
+    corrections: int = 4
+    patience: int = 40
+
+    def __post_init__(self) -> None:
+        for name in ("barrier", "max_gradient"):
+            number(getattr(self, name), f"InteriorPoint: {name}", 0)
+        for name in ("barrier_factor", "boundary_fraction"):
+            number(getattr(self, name), f"InteriorPoint: {name}", 0, 1)
+        number(self.barrier_power, "InteriorPoint: barrier_power", 1, 2)
+        number(self.bound_push, "InteriorPoint: bound_push", 0, 0.5)
+        whole_number(self.corrections, "InteriorPoint: corrections", least=0)
+        whole_number(self.patience, "InteriorPoint: patience", least=1)

@@ -1,0 +1,234 @@
+"""One item's way along the central path, and the verdict on where it ends."""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torchsfp.linalg.central_path import CentralPath, PathState
+from torchsfp.linalg.primal_dual import Iterate
+from torchsfp.linalg.saddle import Array
+from torchsfp.methods.augmented_lagrangian.scaling import units_of
+from torchsfp.methods.interior_point.filter_path import FilterPath, FilterState
+from torchsfp.methods.interior_point.method import InteriorPoint
+from torchsfp.methods.interior_point.survey import survey
+from torchsfp.methods.kkt import KKT_TOL, kkt_residual
+from torchsfp.methods.progress import Blocks, Task, Unsuitable, Verdict
+from torchsfp.methods.restoring import NearbyNewton, restored
+from torchsfp.methods.runaway import BOTTOM, falls_for_ever, far_limit, has_no_minimum
+from torchsfp.problem.evaluation import Evaluation
+from torchsfp.solvers.stationarity import is_rounding
+
+# The scaled KKT error from which a point is put to the test that no units alter.
+_FIRST_TOL = {torch.float64: 1e-9, torch.float32: 1e-4}
+_LEAST_TOL = 1e-40
+_EXACT_ENOUGH = 1e-12
+_RESTORING_STEPS = 300
+
+
+class Outcome(NamedTuple):
+    point: Evaluation
+    multipliers: Blocks
+    kkt_residual: float
+    verdict: Verdict = Verdict.NONE
+    barrier: float = 0.0
+    step_size: float = 0.0
+
+
+@dataclass
+class _Memory:
+    """What a checkpoint holds of an item. `state` and `best` are states of its path."""
+
+    is_quadratic: bool
+    tol: float
+    seen: Array
+    """The largest size that each unknown has had."""
+    state: Any = None
+    best: Any = None
+    records: tuple[float, ...] = (math.inf,) * 3
+    fruitless: int = 0
+
+
+class Search:
+    def __init__(self, method: InteriorPoint, task: Task, start: Evaluation) -> None:
+        self.method, self.task, self.start = method, replace(task, start=start), start
+        self.survey = survey(task, start)
+        self.program = self.survey.program
+        if self.survey.factor_work() == math.inf:
+            raise Unsuitable("its derivatives or their factor would not fit in memory")
+
+    @functools.cached_property
+    def _central_path(self) -> CentralPath:
+        assert self.survey.quadratic is not None
+        return CentralPath(self.survey.quadratic, dense=self.survey.factor[0])
+
+    @functools.cached_property
+    def _filter_path(self) -> FilterPath:
+        return FilterPath(self.method, self.survey)
+
+    @functools.cached_property
+    def _limit(self) -> torch.Tensor:
+        return far_limit(units_of(self.start.x.abs()))
+
+    def advance(self, stored: dict[str, Any] | None, y: Blocks) -> tuple[Outcome, dict[str, Any]]:
+        """`y` are the last multipliers. They are renewed only when a point is judged."""
+        if stored is None:
+            is_quadratic = self.survey.is_quadratic and not self.task.is_warm
+            memory = _Memory(is_quadratic, _FIRST_TOL[self.start.x.dtype], abs(self.program.start))
+        else:
+            memory = _revived(stored)
+        with np.errstate(all="ignore"):
+            outcome = (self._quadratic_step if memory.is_quadratic else self._filter_step)(
+                memory, y
+            )
+        if memory.state is not None:
+            outcome = outcome._replace(
+                barrier=memory.state.barrier, step_size=memory.state.step_size
+            )
+        return outcome, _stored(memory)
+
+    def _quadratic_step(self, memory: _Memory, y: Blocks) -> Outcome:
+        path, best = self._central_path, memory.best
+        if (state := path.step(memory.state)) is not None:
+            memory.state = state
+            memory.best = best = state if best is None or state.error < best.error else best
+            if not (state.error < _EXACT_ENOUGH or 1e3 * best.error < min(state.error, 1e-5)):
+                return Outcome(
+                    self._shown(self.program.start + path.x(state.iterate)), y, state.error
+                )
+        outcome = Outcome(self.start, y, math.inf, Verdict.GAVE_UP)
+        if best is not None:
+            x = self.program.start + path.x(best.iterate)
+            outcome = self._final(
+                x, path.multipliers(best.iterate), np.maximum(memory.seen, abs(x))
+            )
+        if outcome.verdict is Verdict.GAVE_UP and not self.survey.is_stated:
+            # It may only have looked quadratic, or have no optimum, which a line search shows.
+            memory.is_quadratic, memory.state, memory.best = False, None, None
+            return outcome._replace(verdict=Verdict.NONE)
+        return outcome
+
+    def _filter_step(self, memory: _Memory, y: Blocks) -> Outcome:
+        path, before = self._filter_path, memory.state
+        if before is None:
+            is_warm = self.task.is_warm and not memory.fruitless
+            start = self.program.start
+            before = (
+                path.warm_start(start, self.program.row_multipliers(y))
+                if is_warm
+                else path.cold_start()
+            )
+        state = path.step(before, memory.tol)
+        has_ended = state is None or self._is_fruitless(memory, state)
+        memory.state = state = state or before
+        x = path.x(state.iterate)
+        memory.seen, point = np.maximum(memory.seen, abs(x)), self._shown(x)
+        if (
+            not (point.x.abs() <= self._limit).all()
+            or path.objective(state) < BOTTOM[point.x.dtype]
+        ):
+            near = restored(
+                self.task, NearbyNewton(), point, point.x.new_ones((), dtype=torch.bool), 30
+            )[0]
+            is_low = path.objective(state) < BOTTOM[point.x.dtype] and self.task.is_feasible(near)
+            if is_low or falls_for_ever(self.task.objective, near, self._limit):
+                return Outcome(near, y, state.error, Verdict.UNBOUNDED)
+        if state.error > memory.tol and not has_ended:
+            return Outcome(point, y, state.error)
+        last_step = self.program.tensor(x - path.x(before.iterate))
+        if self.task.is_feasible(point) and has_no_minimum(
+            self.task.objective, point, last_step, self.program.tensor(memory.seen)
+        ):
+            is_endless = falls_for_ever(self.task.objective, point, point.x.abs())
+            return Outcome(
+                point, y, state.error, Verdict.UNBOUNDED if is_endless else Verdict.NO_MINIMUM
+            )
+        signed = path.multipliers(state.iterate)
+        if has_ended or memory.tol < _LEAST_TOL:
+            outcome = self._final(x, signed, memory.seen)
+        else:
+            outcome = self._judged(x, signed, memory.seen, KKT_TOL[point.x.dtype] / 100)
+            memory.tol = (
+                min(memory.tol, state.error) / 100
+                if outcome.verdict is Verdict.NONE
+                else memory.tol
+            )
+        if outcome.verdict in (Verdict.OPTIMAL, Verdict.ROUNDING):
+            if (lower := path.way_down(state)) is not None:
+                memory.state = lower
+                verdict = (
+                    Verdict.GAVE_UP if memory.fruitless > self.method.patience else Verdict.NONE
+                )
+                return Outcome(self._shown(path.x(lower.iterate)), y, math.inf, verdict)
+        return outcome
+
+    def _is_fruitless(self, memory: _Memory, state: FilterState) -> bool:
+        """Progress is a new low of the KKT error, the barrier parameter or the objective."""
+        objective = self._filter_path.objective(state)
+        now = state.error, state.barrier, objective
+        margins = 0.1 * state.error, 0.0, 1e-6 * abs(objective)
+        lows = [
+            v + margin < old for v, margin, old in zip(now, margins, memory.records, strict=True)
+        ]
+        if lows[1]:  # a new barrier problem has its own lows
+            memory.records = now
+        else:
+            memory.records = tuple(np.where(lows, now, memory.records).tolist())
+        memory.fruitless = 0 if any(lows) else memory.fruitless + 1
+        return memory.fruitless > self.method.patience
+
+    def _shown(self, x: Array) -> Evaluation:
+        return self.start.at(self.program.tensor(x))
+
+    def _judged(self, x: Array, signed: Array, seen: Array, tol: float) -> Outcome:
+        """An unknown whose bound is active is put on it, if all still holds there."""
+        program, own = self.program, signed[: len(x)]
+        bound = np.where(own > 0, program.upper[: len(x)], program.lower[: len(x)])
+        distance = abs(x - bound)
+        is_active = distance * abs(signed).max() < 1e-6 * abs(own) * np.maximum(seen, abs(bound))
+        candidates = [np.where(is_active, bound, x)] * bool((is_active & (distance > 0)).any()) + [
+            x
+        ]
+        for point in map(self._shown, candidates):
+            if self.task.is_feasible(point):
+                y = program.as_blocks(point, signed)
+                if (residual := self._residual(point, y, seen)) <= tol:
+                    return Outcome(point, y, residual, Verdict.OPTIMAL)
+        y = program.as_blocks(point, signed)
+        return Outcome(point, y, self._residual(point, y, seen))
+
+    def _final(self, x: Array, signed: Array, seen: Array) -> Outcome:
+        """The path has ended here. Rounding may have left it just outside."""
+        tol = KKT_TOL[self.start.x.dtype]
+        outcome = self._judged(x, signed, seen, tol)
+        if outcome.verdict is Verdict.NONE and outcome.kkt_residual <= tol:
+            wanted = self.start.x.new_ones((), dtype=torch.bool)
+            near = restored(self.task, NearbyNewton(), outcome.point, wanted, _RESTORING_STEPS)[0]
+            if self._residual(near, outcome.multipliers, seen) <= tol:
+                if self.task.is_feasible(near):
+                    return outcome._replace(point=near, verdict=Verdict.OPTIMAL)
+                if is_rounding(near):
+                    return outcome._replace(point=near, verdict=Verdict.ROUNDING)
+        return outcome._replace(verdict=outcome.verdict or Verdict.GAVE_UP)
+
+    def _residual(self, point: Evaluation, y: Blocks, seen: Array) -> float:
+        return float(kkt_residual(self.task.objective, point, y, self.program.tensor(seen)).largest)
+
+
+def _stored(memory: _Memory) -> dict[str, Any]:
+    def plain(state: Any) -> Any:
+        return state and {**vars(state), "iterate": tuple(state.iterate)}
+
+    return {**vars(memory), "state": plain(memory.state), "best": plain(memory.best)}
+
+
+def _revived(stored: dict[str, Any]) -> _Memory:
+    kind = PathState if stored["is_quadratic"] else FilterState
+
+    def state(plain: Any) -> Any:
+        return plain and kind(**{**plain, "iterate": Iterate(*plain["iterate"])})
+
+    return _Memory(**{**stored, "state": state(stored["state"]), "best": state(stored["best"])})

@@ -1,0 +1,234 @@
+"""The one policy: which method and which inner solver serve a problem, and when they change.
+
+    solve      row sweeps → LBFGS ⇄ GaussNewton → InteriorPoint
+    minimize   InteriorPoint → AugmentedLagrangian, whose inner steps are LBFGS → GaussNewton
+
+Each rule announces its choice with the reason, which reaches `result.method` and TensorBoard. The
+rules count work by `linalg/costs.py`, and never time, so every run is the same. `default.py` and
+`minimizing.py` carry them out.
+"""
+
+from collections.abc import Collection
+
+import torch
+from torch import Tensor
+
+from torchsfp.derivatives.jacobians import MatrixMap
+from torchsfp.linalg.sparse import Sparse
+from torchsfp.linalg.threads import on_host
+from torchsfp.linalg.vectors import every
+from torchsfp.methods.interior_point.survey import Survey, survey
+from torchsfp.methods.progress import Task, Unsuitable
+from torchsfp.problem.evaluation import Evaluation
+from torchsfp.sets.boxes import Intervals
+from torchsfp.solvers.base import Solver
+from torchsfp.solvers.descent import has_curved_domain
+from torchsfp.solvers.gauss_newton import GaussNewton
+from torchsfp.solvers.lbfgs import LBFGS
+from torchsfp.solvers.models.choice import binding_choice, is_small
+from torchsfp.solvers.polyhedral import has_only_equations, is_polyhedral
+
+# ---- solve ----
+
+# Sweeps cost at least as much as an LBFGS step, so they must do as well as a good one.
+_WORTHWHILE_FALL = 4
+# LBFGS keeps its turn while so many iterations lower the proximity by so much.
+WINDOW, _BRISK_FALL = 5, 5
+# Newton steps give way once so many have not halved the proximity, unless they are cheap.
+_NEWTON_WINDOW, _CHEAP = 20, 30
+_FEW_UNKNOWNS = 50
+
+
+def first_solver(point: Evaluation) -> str:
+    """Sweeps are quickest on roomy, well-conditioned systems, and never find a compromise."""
+    if _is_small_fit(point):
+        return _chosen(point, "GaussNewton", "a fit with few unknowns")
+    if _suits_sweeps(point):
+        return _chosen(point, "StringAveraging", "sparse rows under bounds suit sweeps")
+    return _chosen(point, "LBFGS", "its steps are cheap, and may be enough")
+
+
+def after_sweep(before: Evaluation, after: Evaluation, sweeping: Tensor) -> tuple[Tensor, bool]:
+    """The items whose sweeps end, and whether they go on to Newton steps."""
+    ended = sweeping & ~(_WORTHWHILE_FALL * after.proximity < before.proximity)
+    if not ended.any():
+        return ended, False
+    # What defeats the sweeps is seldom easy for LBFGS, so cheap Newton steps come at once.
+    to_newton = _is_cheap_to_ask(before) and binding_choice(before).work <= 2 * WINDOW
+    _chosen(before, "GaussNewton" if to_newton else "LBFGS", "the sweeps have slowed")
+    return ended, to_newton
+
+
+def review_lbfgs(
+    point: Evaluation, items: Tensor, has_jammed: Tensor, spent: Tensor, mark: Tensor
+) -> Tensor:
+    """Which of `items` turn to Newton steps. `mark` is the proximity of a window ago."""
+    if not items.any():
+        return items
+    now = point.proximity
+    ended = items & (now >= mark * (1 - torch.finfo(now.dtype).eps ** 0.5))
+    slow = items & ~has_jammed & (_BRISK_FALL * now > mark)
+    if not _is_cheap_to_ask(point):  # at a fair pace, the end may come sooner than the answer
+        slow &= (2 * now > mark) | (spent >= 4 * _STEPS_TO_ASK)
+    if (chosen := ended | _newton_pays(point, spent * slow)).any():
+        _chosen(point, "GaussNewton", "LBFGS has ended" if ended.any() else _SLOW)
+    return chosen
+
+
+def review_newton(
+    point: Evaluation, items: Tensor, spent: Tensor, mark: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Which of `items` are due for a review, and which of those go back to LBFGS."""
+    due = items & (spent % _NEWTON_WINDOW < WINDOW) & (spent >= _NEWTON_WINDOW)
+    back = due & (2 * point.proximity > mark)
+    if back.any() and binding_choice(point).work > _CHEAP:
+        _chosen(point, "LBFGS", "Newton steps are costly, and do no better")
+        return due, back
+    return due, torch.zeros_like(back)
+
+
+def after_jam(point: Evaluation, jammed: Tensor) -> Tensor:
+    """Newton steps jam on a kink. LBFGS often passes it, from where they began."""
+    if jammed.any():
+        _chosen(point, "LBFGS", "Newton steps have jammed, as they do on a kink")
+    return jammed
+
+
+def _is_small_fit(point: Evaluation) -> bool:
+    """Linear equations that leave `x` open keep the shortest change, which LBFGS finds."""
+    problem, unknowns = point.problem, point.x.shape[-1]
+    if unknowns > _FEW_UNKNOWNS or has_curved_domain(point) or not is_small(point):
+        return False
+    if not problem.is_linear:
+        return True
+    is_tall = sum(image.shape[-1] for image in point.images) >= unknowns
+    return is_tall and is_polyhedral(problem) and has_only_equations(problem, point.x)
+
+
+def _suits_sweeps(point: Evaluation) -> bool:
+    problem = point.problem
+    are_sparse = all(isinstance(m, MatrixMap) and type(m.matrix) is Sparse for m in problem.maps)
+    are_slabs = all(isinstance(term.set, Intervals) for term in problem.terms)
+    return are_sparse and are_slabs and not problem.divergences and on_host(point.x)
+
+
+# ---- from LBFGS to Newton steps, in solve and in a subproblem of minimize ----
+
+# Finding a pattern and the size of its factor costs about so many steps, and no more than a few if
+# the maps are matrices with few entries.
+_STEPS_TO_ASK, _FEW_ENTRIES = 50, 100_000
+_LONGEST_WAIT = 300
+_NEWTON_STEPS_PER_SUBPROBLEM = 10
+_SLOW = "LBFGS is slow, and has cost as much as Newton steps would"
+
+
+def _newton_pays(point: Evaluation, spent: Tensor) -> Tensor:
+    """Whether `spent` first-order steps have cost what the Newton steps in their place would."""
+    is_subproblem = point.problem.objective is not None
+    # The pattern of a Hessian, or the Hessian itself, takes passes that grow with the unknowns.
+    wait = 30 + point.x.shape[-1] / 10 if is_subproblem else _STEPS_TO_ASK
+    due = spent >= (2 * WINDOW if not is_subproblem and _is_cheap_to_ask(point) else wait)
+    if not due.any():
+        return due
+    if not is_subproblem:  # a review takes back what does not pay
+        return due & (spent >= min(binding_choice(point).work, _LONGEST_WAIT))
+    work = point.problem.remember(
+        "Newton work", lambda: binding_choice(point, point.second_order).work, lasting=True
+    )
+    return due & (spent >= _NEWTON_STEPS_PER_SUBPROBLEM * work) & (work <= _LONGEST_WAIT)
+
+
+def _is_cheap_to_ask(point: Evaluation) -> bool:
+    entries = sum(m.matrix.entries for m in point.problem.maps if isinstance(m, MatrixMap))
+    is_light = point.problem.is_linear and entries <= _FEW_ENTRIES and not point.problem.is_sharded
+    return is_light or (is_small(point) and point.x.shape[-1] <= _FEW_UNKNOWNS)
+
+
+def begins_with_newton(task: Task, point: Evaluation, has_factored: bool) -> bool:
+    """For `AugmentedLagrangian`. `has_factored` says that `InteriorPoint` has come close."""
+    if task.solver is not None:
+        _chosen(point, task.solver.name, "it was asked for")
+        return isinstance(task.solver, GaussNewton)
+    if not has_curved_domain(point) and (has_factored or is_small(point, has_second_order=True)):
+        return bool(_chosen(point, "GaussNewton", "a factor of the subproblem is cheap"))
+    return not _chosen(point, "LBFGS", "its steps are cheap, and may be enough")
+
+
+def turns_to_newton(subproblem: Evaluation, steps: int) -> bool:
+    if has_curved_domain(subproblem) or not _newton_pays(
+        subproblem, torch.tensor(steps, device="cpu")
+    ):
+        return False
+    return bool(_chosen(subproblem, "GaussNewton", _SLOW))
+
+
+# ---- minimize ----
+
+# Of one factor: about a second. Equations are worth more, since first-order steps crawl along them,
+# and so is a program whose Hessian was stated.
+AFFORDABLE_WORK, _WORTH_MORE = 1e9, 10
+# Of a Hessian that changes with every step, in backward passes.
+_AFFORDABLE_PASSES = 512
+# Items take their interior-point steps in turn, while an outer iteration serves a whole batch.
+_MOST_SMALL_ITEMS = 8
+# From this KKT residual, `AugmentedLagrangian` goes on where `InteriorPoint` ended.
+NEAR_OPTIMAL = 1e-2
+
+_OF_LEVELS = {"decrement", "relative", "adaptive", "max_levels"}
+
+
+def reason_for_levels(given: Collection[str], solver: Solver | None) -> str | None:
+    """Why a call of `minimize` with these arguments needs `LevelSet`, if it does."""
+    reasons = [f"{name} is given" for name in sorted(_OF_LEVELS.intersection(given))]
+    if solver is not None and not solver.lowers_objectives:
+        reasons.append(f"{type(solver).__name__} cannot lower an objective")
+    return reasons[0] if reasons else None
+
+
+def solver_for_levels(is_linear: bool) -> Solver | None:
+    """None is the default one, whose Newton steps would jam on the kinks of an objective."""
+    return None if is_linear else LBFGS()
+
+
+def first_method(task: Task, only_quadratic: bool) -> str:
+    """`InteriorPoint` wherever it serves and is affordable."""
+    try:
+        reason = _against_interior_point(task, only_quadratic)
+    except Unsuitable as error:
+        reason = str(error)
+    if reason is None:
+        return _chosen(task.start, "InteriorPoint", "all is smooth, and a factor is affordable")
+    return _chosen(task.start, "AugmentedLagrangian", reason)
+
+
+def after_interior_point(point: Evaluation, gave_up: Tensor) -> bool:
+    """Whether `AugmentedLagrangian` takes over. It needs less smoothness, and no interior."""
+    if every(~gave_up):
+        return False
+    return bool(_chosen(point, "AugmentedLagrangian", "InteriorPoint ended short of an optimum"))
+
+
+def _against_interior_point(task: Task, only_quadratic: bool) -> str | None:
+    point = task.start
+    if task.solver is not None:
+        return "a solver is given"
+    if point.x.ndim == 2 and len(point.x) > _MOST_SMALL_ITEMS and is_small(point):
+        return "a batch of small problems is quicker as one"
+    if only_quadratic and not point.problem.is_linear:
+        return "it was asked for"
+    found: Survey = survey(task, point.items()[0] if point.x.ndim == 2 else point)
+    if found.program.leaves_domain:
+        return "a projection keeps every iterate in a curved domain"
+    if only_quadratic and not found.is_quadratic:
+        return "it was asked for"
+    if not found.is_quadratic and found.passes() > _AFFORDABLE_PASSES:
+        return "the Hessian is large and dense"
+    is_worth_more = found.is_stated or (found.program.has_equations and not found.is_quadratic)
+    if found.factor_work() > AFFORDABLE_WORK * (_WORTH_MORE if is_worth_more else 1):
+        return "a factor of the KKT matrix would cost too much"
+    return None
+
+
+def _chosen(point: Evaluation, method: str, reason: str) -> str:
+    point.problem.announce(method, reason)
+    return method
