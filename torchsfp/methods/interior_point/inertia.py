@@ -9,6 +9,7 @@ _FIRST_SHIFT, _LEAST_SHIFT, _MOST_SHIFT = 1e-4, 1e-20, 1e40
 # These make the matrix quasi-definite, so that it has a factor in any order and at any rank.
 # Iterative refinement takes them out of the step again.
 _STATIC_PRIMAL, _STATIC_DUAL = 1e-10, 1e-9
+_STATIC_DUAL_IF_PIVOTED = 1e-12
 _USABLE_ERROR = 1e-4
 
 
@@ -32,8 +33,13 @@ class KKTMatrix:
         """None unless the shifted Hessian is positive definite along the constraints."""
         system = NewtonSystem(self.sides, at, self._held + shift, 0.0)
         top = system.top + (0.0 if self._dense else _STATIC_PRIMAL)
-        bottom = system.bottom + _STATIC_DUAL * self.sides.is_equation
+        bottom = system.bottom + self._static_dual(at)
         return system if self.saddle.factor(top, bottom) and self.saddle.is_definite() else None
+
+    def _static_dual(self, at: Iterate) -> Array:
+        """Where the rows are nearly dependent the multipliers grow, and it must not stop them."""
+        size = _STATIC_DUAL_IF_PIVOTED if self._dense else _STATIC_DUAL
+        return size / max(1.0, abs(at.y).max(initial=0) / 1e3) * self.sides.is_equation
 
     def corrected(
         self, at: Iterate, residuals: Residuals, excess: Array, last_shift: float
@@ -56,7 +62,7 @@ class KKTMatrix:
     def _is_sound(self, system: NewtonSystem, residuals: Residuals, excess: Array) -> bool:
         """Whether the factor solves its own system. Then the linearised equations conflict."""
         bottom = system.bottom
-        system.bottom = bottom + _STATIC_DUAL * self.sides.is_equation
+        system.bottom = bottom + self._static_dual(system.at)
         error = system.step(self.saddle, residuals, excess)[1]
         system.bottom = bottom
         return error < _USABLE_ERROR

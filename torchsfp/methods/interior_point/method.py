@@ -12,8 +12,8 @@ class InteriorPoint:
     It solves `min f(x)` with `lower ≤ (x, c(x)) ≤ upper`, by Newton steps on the KKT conditions of
     the barrier problem `f(x) − μ Σ log(slack)`, as `μ` falls to zero. Sparse Jacobians and Hessians
     come from autograd, and their factor is made on the host. The Hessian is shifted until the KKT
-    matrix has the right inertia, a filter accepts each step, and Gauss-Newton steps restore
-    feasibility where none is accepted. A saddle is left along its negative curvature. A convex
+    matrix has the right inertia, and a filter accepts each step. Where none is accepted,
+    steps on the violation alone restore feasibility. A saddle is left along its negative curvature. A convex
     quadratic program needs none of that, and takes Mehrotra's predictor-corrector steps.
 
     It serves `Box`, `Point`, `Ball`, `Simplex`, `Halfspace`, `Hyperplane`, `AffineSubspace` and

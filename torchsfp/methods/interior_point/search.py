@@ -13,6 +13,7 @@ from torchsfp.linalg.primal_dual import Iterate
 from torchsfp.linalg.saddle import Array
 from torchsfp.methods.augmented_lagrangian.scaling import units_of
 from torchsfp.methods.interior_point.filter_path import FilterPath, FilterState
+from torchsfp.methods.interior_point.line_search import Filter
 from torchsfp.methods.interior_point.method import InteriorPoint
 from torchsfp.methods.interior_point.survey import survey
 from torchsfp.methods.kkt import KKT_TOL, kkt_residual
@@ -48,7 +49,7 @@ class _Memory:
     """The largest size that each unknown has had."""
     state: Any = None
     best: Any = None
-    records: tuple[float, ...] = (math.inf,) * 3
+    records: Any = math.inf
     fruitless: int = 0
 
 
@@ -67,7 +68,7 @@ class Search:
 
     @functools.cached_property
     def _filter_path(self) -> FilterPath:
-        return FilterPath(self.method, self.survey)
+        return FilterPath.surveyed(self.method, self.survey)
 
     @functools.cached_property
     def _limit(self) -> torch.Tensor:
@@ -114,71 +115,67 @@ class Search:
     def _filter_step(self, memory: _Memory, y: Blocks) -> Outcome:
         path, before = self._filter_path, memory.state
         if before is None:
-            is_warm = self.task.is_warm and not memory.fruitless
-            start = self.program.start
-            before = (
-                path.warm_start(start, self.program.row_multipliers(y))
-                if is_warm
-                else path.cold_start()
-            )
+            before = path.start(self.program.row_multipliers(y) if self.task.is_warm else None)
         state = path.step(before, memory.tol)
         has_ended = state is None or self._is_fruitless(memory, state)
         memory.state = state = state or before
-        x = path.x(state.iterate)
+        here = path.point(state)
+        x = here.trial.values.x
         memory.seen, point = np.maximum(memory.seen, abs(x)), self._shown(x)
-        if (
-            not (point.x.abs() <= self._limit).all()
-            or path.objective(state) < BOTTOM[point.x.dtype]
-        ):
-            near = restored(
-                self.task, NearbyNewton(), point, point.x.new_ones((), dtype=torch.bool), 30
-            )[0]
-            is_low = path.objective(state) < BOTTOM[point.x.dtype] and self.task.is_feasible(near)
-            if is_low or falls_for_ever(self.task.objective, near, self._limit):
-                return Outcome(near, y, state.error, Verdict.UNBOUNDED)
-        if state.error > memory.tol and not has_ended:
+        if (near := self._if_unbounded(point, here.trial.values.objective)) is not None:
+            return Outcome(near, y, state.error, Verdict.UNBOUNDED)
+        # Rounding may keep the scaled error from its tolerance, although the point is optimal.
+        tol = KKT_TOL[point.x.dtype]
+        is_level = before.error / 2 < state.error < tol and before.barrier == state.barrier
+        if state.error > memory.tol and not (has_ended or is_level):
             return Outcome(point, y, state.error)
-        last_step = self.program.tensor(x - path.x(before.iterate))
-        if self.task.is_feasible(point) and has_no_minimum(
-            self.task.objective, point, last_step, self.program.tensor(memory.seen)
+        if verdict := self._without_minimum(
+            point, x - path.problem.x(before.iterate.values), memory
         ):
-            is_endless = falls_for_ever(self.task.objective, point, point.x.abs())
-            return Outcome(
-                point, y, state.error, Verdict.UNBOUNDED if is_endless else Verdict.NO_MINIMUM
-            )
-        signed = path.multipliers(state.iterate)
+            return Outcome(point, y, state.error, verdict)
+        signed = path.problem.multipliers(here)
         if has_ended or memory.tol < _LEAST_TOL:
             outcome = self._final(x, signed, memory.seen)
         else:
-            outcome = self._judged(x, signed, memory.seen, KKT_TOL[point.x.dtype] / 100)
-            memory.tol = (
-                min(memory.tol, state.error) / 100
-                if outcome.verdict is Verdict.NONE
-                else memory.tol
-            )
-        if outcome.verdict in (Verdict.OPTIMAL, Verdict.ROUNDING):
-            if (lower := path.way_down(state)) is not None:
-                memory.state = lower
-                verdict = (
-                    Verdict.GAVE_UP if memory.fruitless > self.method.patience else Verdict.NONE
-                )
-                return Outcome(self._shown(path.x(lower.iterate)), y, math.inf, verdict)
+            outcome = self._judged(x, signed, memory.seen, tol / 100)
+            memory.tol = min(memory.tol, state.error / 100)
+        is_optimal = outcome.verdict in (Verdict.OPTIMAL, Verdict.ROUNDING)
+        if is_optimal and (lower := path.way_down(state)) is not None:
+            memory.state, memory.tol = lower, _FIRST_TOL[point.x.dtype]
+            verdict = Verdict.GAVE_UP if memory.fruitless > self.method.patience else Verdict.NONE
+            return Outcome(self._shown(path.problem.x(lower.iterate.values)), y, math.inf, verdict)
         return outcome
 
     def _is_fruitless(self, memory: _Memory, state: FilterState) -> bool:
-        """Progress is a new low of the KKT error, the barrier parameter or the objective."""
-        objective = self._filter_path.objective(state)
-        now = state.error, state.barrier, objective
-        margins = 0.1 * state.error, 0.0, 1e-6 * abs(objective)
-        lows = [
-            v + margin < old for v, margin, old in zip(now, margins, memory.records, strict=True)
-        ]
-        if lows[1]:  # a new barrier problem has its own lows
-            memory.records = now
-        else:
-            memory.records = tuple(np.where(lows, now, memory.records).tolist())
-        memory.fruitless = 0 if any(lows) else memory.fruitless + 1
+        """Progress is a new low of the barrier parameter, the KKT error, `θ` or the objective."""
+        here = self._filter_path.point(state)
+        theta = self._filter_path.problem.theta(here.iterate, here.trial)
+        now = np.array([state.barrier, state.error, theta, here.trial.objective])
+        lows = now + abs(now) * [0, 0.1, 0.1, 1e-6] < memory.records
+        # A new barrier problem has its own lows.
+        memory.records = np.where(lows | lows[0], now, memory.records)
+        memory.fruitless = 0 if lows.any() else memory.fruitless + 1
         return memory.fruitless > self.method.patience
+
+    def _if_unbounded(self, point: Evaluation, objective: float) -> Evaluation | None:
+        """A feasible point that shows it."""
+        is_low = objective < BOTTOM[point.x.dtype]
+        if not is_low and (point.x.abs() <= self._limit).all():
+            return None
+        near = self._restored(point, _RESTORING_STEPS // 10)
+        is_endless = is_low or falls_for_ever(self.task.objective, near, self._limit)
+        return near if is_endless and (self.task.is_feasible(near) or is_rounding(near)) else None
+
+    def _without_minimum(self, point: Evaluation, step: Array, memory: _Memory) -> Verdict:
+        objective, (last, seen) = self.task.objective, map(self.program.tensor, (step, memory.seen))
+        if not (has_no_minimum(objective, point, last, seen) and self.task.is_feasible(point)):
+            return Verdict.NONE
+        is_endless = falls_for_ever(objective, point, point.x.abs())
+        return Verdict.UNBOUNDED if is_endless else Verdict.NO_MINIMUM
+
+    def _restored(self, point: Evaluation, steps: int) -> Evaluation:
+        wanted = point.x.new_ones((), dtype=torch.bool)
+        return restored(self.task, NearbyNewton(), point, wanted, steps)[0]
 
     def _shown(self, x: Array) -> Evaluation:
         return self.start.at(self.program.tensor(x))
@@ -205,8 +202,7 @@ class Search:
         tol = KKT_TOL[self.start.x.dtype]
         outcome = self._judged(x, signed, seen, tol)
         if outcome.verdict is Verdict.NONE and outcome.kkt_residual <= tol:
-            wanted = self.start.x.new_ones((), dtype=torch.bool)
-            near = restored(self.task, NearbyNewton(), outcome.point, wanted, _RESTORING_STEPS)[0]
+            near = self._restored(outcome.point, _RESTORING_STEPS)
             if self._residual(near, outcome.multipliers, seen) <= tol:
                 if self.task.is_feasible(near):
                     return outcome._replace(point=near, verdict=Verdict.OPTIMAL)
@@ -220,7 +216,9 @@ class Search:
 
 def _stored(memory: _Memory) -> dict[str, Any]:
     def plain(state: Any) -> Any:
-        return state and {**vars(state), "iterate": tuple(state.iterate)}
+        return state and {
+            k: tuple(v) if isinstance(v, tuple) else v for k, v in vars(state).items()
+        }
 
     return {**vars(memory), "state": plain(memory.state), "best": plain(memory.best)}
 
@@ -229,6 +227,7 @@ def _revived(stored: dict[str, Any]) -> _Memory:
     kind = PathState if stored["is_quadratic"] else FilterState
 
     def state(plain: Any) -> Any:
-        return plain and kind(**{**plain, "iterate": Iterate(*plain["iterate"])})
+        named = {"iterate": Iterate, "filter": Filter}
+        return plain and kind(**{k: named[k](*v) if k in named else v for k, v in plain.items()})
 
     return _Memory(**{**stored, "state": state(stored["state"]), "best": state(stored["best"])})
