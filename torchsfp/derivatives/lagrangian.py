@@ -4,6 +4,7 @@ The gradient `∇f + Jᵀ y` of the Lagrangian has the derivative `[H, Jᵀ]` wi
 one backward pass through it gives a row of both, and one pattern and colouring serve for both.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -81,6 +82,7 @@ class SecondDerivatives:
         ahead, behind = (torch.cat([e.gradient(self._factor, self._y), e.rows]) for e in ends)
         return (ahead - behind).detach() / 2
 
+    @functools.cached_property
     def sparse(self) -> Any:
         """As a SciPy matrix, or None if it has no pattern that pays."""
         if not (self._gradient.requires_grad or self._lagrangian.is_differenced):
@@ -94,7 +96,7 @@ class SecondDerivatives:
         """As a SciPy matrix. One that is not sparse stores every entry."""
         import scipy.sparse
 
-        if (found := self.sparse()) is not None:
+        if (found := self.sparse) is not None:
             return found
         height, width = self.shape
         rows = np.concatenate(list(self.sums_of_rows(np.arange(height), np.ones(height))), 1)

@@ -15,6 +15,7 @@ Array = np.ndarray
 _BRANCHES = 4
 _FEWEST_BUCKETS, _MOST_BUCKETS = 32, 512
 _MOST_FULL_COLUMNS = 64
+_COLOURS_PER_COLUMN = 4  # colours share a batched pass
 _MOST_COLOURS = 512
 
 
@@ -67,7 +68,7 @@ class Pattern:
         pattern = self.pattern
         pattern.sort_indices()
         counts = np.bincount(pattern.indices, minlength=pattern.shape[1])
-        self._full = np.flatnonzero(_are_full(counts))
+        self._full = _full_columns(counts)
         thin = pattern.copy()
         thin.data[np.isin(thin.indices, self._full)] = False
         thin.eliminate_zeros()
@@ -90,10 +91,11 @@ class Pattern:
         return [type(pattern)((v, pattern.indices, pattern.indptr), pattern.shape) for v in values]
 
 
-def _are_full(counts: Array) -> Array:
-    """The few columns that have far more entries than the others."""
-    are_full = counts > max(_FEWEST_BUCKETS // 2, 4 * np.median(counts))
-    return are_full & (np.count_nonzero(are_full) <= _MOST_FULL_COLUMNS)
+def _full_columns(counts: Array) -> Array:
+    """Those whose own pass costs less than the colours that they would need."""
+    order = np.argsort(-counts, kind="stable")[:_MOST_FULL_COLUMNS]
+    colours = np.append(counts[order], 0 if len(order) == len(counts) else counts[order[-1]])
+    return order[: np.argmin(colours + _COLOURS_PER_COLUMN * np.arange(len(colours)))]
 
 
 def _agree(matrices: list[Any], jacobian: Probed) -> bool:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchsfp.linalg.primal_dual import Iterate, NewtonSystem, Residuals, Sides
-from torchsfp.linalg.saddle import Array, Rows, equilibrate, saddle_for, scaled
+from torchsfp.linalg.saddle import Array, Rows, equilibrate, inner, saddle_for, scaled
 
 _MOST_STEPS = 200
 _FRUITLESS_STEPS = 20
@@ -102,7 +102,7 @@ class CentralPath:
         step = self._direction(system, products)
         if len(products):
             primal, dual = at.step_lengths(step, 1.0)
-            gap = (at.slack + primal * step.slack) @ (at.z + dual * step.z)
+            gap = inner(at.slack + primal * step.slack, at.z + dual * step.z)
             barrier = state.barrier * min(1.0, gap / products.sum()) ** 3
             step = self._direction(system, products + step.slack * step.z - barrier)
         primal, dual = at.step_lengths(step, 0.99)
@@ -121,12 +121,16 @@ class CentralPath:
         self._measured, x = (at, residuals), at.values[: self.sides.width]
         sides = residuals.sides / (1 + at.slack)
         primal = max(abs(residuals.primal).max(initial=0), abs(sides).max(initial=0))
-        dual, gap = abs(residuals.dual).max(), at.slack @ at.z
+        dual, gap = abs(residuals.dual).max(), inner(at.slack, at.z)
         barrier = float(gap / max(1, len(at.slack)))
         if not math.isfinite(distance := float(primal + dual + barrier)):
             return None
-        cost = abs(x @ curved) + abs(x @ self._linear) + at.y**2 @ self.sides.softness
-        gap += abs(at.y @ residuals.primal) + abs(at.values @ residuals.dual)
+        cost = (
+            abs(inner(x, curved))
+            + abs(inner(x, self._linear))
+            + inner(at.y**2, self.sides.softness)
+        )
+        gap += abs(inner(at.y, residuals.primal)) + abs(inner(at.values, residuals.dual))
         shares = (
             primal / (1 + abs(x).max()),
             dual / (1 + abs(transposed).max()),

@@ -21,6 +21,11 @@ Rows: TypeAlias = scipy.sparse.csr_array
 _MOST_TO_PIVOT = 120
 
 
+def inner(a: Array, b: Array) -> float:
+    """For long vectors `a @ b` would wake BLAS's threads, which then fight torch's for the cores."""
+    return float(a @ b if len(a) < 5000 else np.einsum("i,i", a, b))
+
+
 def saddle_work(square: Rows | None, rows: Rows) -> float:
     """The work of a sparse factor."""
     upper = _pattern(square, rows)[0]
@@ -166,14 +171,14 @@ def refined_solve(
     saddle: Saddle, top: Array, bottom: Array, upper: Array, lower: Array, rtol: float
 ) -> tuple[Array, Array, float]:
     """The solution after iterative refinement, and its residual relative to the right side."""
-    size = math.sqrt(upper @ upper + lower @ lower) or 1.0
+    size = math.sqrt(inner(upper, upper) + inner(lower, lower)) or 1.0
     x, y = saddle.solve(upper, lower)
     best = x, y, math.inf
     for _ in range(6):
         above = upper - top * x - saddle.columns @ y
         above = above if saddle.square is None else above - saddle.square @ x
         below = lower - saddle.rows @ x + bottom * y
-        error, earlier = math.sqrt(above @ above + below @ below) / size, best[2]
+        error, earlier = math.sqrt(inner(above, above) + inner(below, below)) / size, best[2]
         best = (x, y, error) if error < earlier else best
         if not rtol < error < earlier / 3:
             break

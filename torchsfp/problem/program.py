@@ -176,15 +176,21 @@ class Program:
         steps = self.tensor(self.steps(at.x))
         return SecondDerivatives(self.lagrangian, at.recorded, factor, own, steps)
 
-    def derivatives(self, at: Values, factor: float, y: Array) -> Derivatives | None:
+    def derivatives(
+        self, at: Values, factor: float, y: Array, second: SecondDerivatives | None = None
+    ) -> Derivatives | None:
         """The gradient of `f`, the Jacobian, and the Hessian of `factor · f + y · c`, if finite."""
-        second = self.second_derivatives(at, factor, y)
+        second = second or self.second_derivatives(at, factor, y)
         if not second.gradient.isfinite().all():
             if not any([source.mend(self.tensor(at.x)) for source in self.function_maps]):  # noqa: C419
                 return None
             self.lagrangian.is_differenced = True
             return self.derivatives(self.at(at.x), factor, y)
-        both, gradient = second.matrix(), to_host(at.recorded.gradient(1.0))
+        is_own = factor > 0 and not self.has_functions
+        both = second.matrix()
+        gradient = (
+            to_host(second.gradient) / factor if is_own else to_host(at.recorded.gradient(1.0))
+        )
         if not (np.isfinite(both.data).all() and np.isfinite(gradient).all()):
             return None
         return Derivatives(np.append(gradient, [1.0] * (self.width - self.size)), *self.split(both))
@@ -216,15 +222,18 @@ class Program:
         j_columns = np.concatenate([matrix.indices, unknown[of_j]])
         return (of_j, (j_columns, j_starts)), (of_h, (both.indices[of_h].astype(int), h_starts))
 
-    def quadratic(self, at: Values | None = None, hessian: Rows | None = None) -> QuadraticProgram:
+    def quadratic(
+        self,
+        at: Values | None = None,
+        found: Derivatives | None = None,
+        hessian: Rows | None = None,
+    ) -> QuadraticProgram:
         """The program of a step from `start`, if the rows are linear and `f` is quadratic.
 
-        Derivatives are taken `at` another point, unless there are none to take but `hessian`.
+        Its derivatives were `found` `at` another point, unless there are none but `hessian`.
         """
         gradient, jacobian, rows = np.zeros(self.width), self.matrix, self.matrix @ self.start
-        if at is not None:
-            found = self.derivatives(at, 1.0, np.zeros(len(self.softness)))
-            assert found is not None
+        if at is not None and found is not None:
             (gradient, jacobian, hessian), back = found, self.start - at.x
             gradient = gradient + hessian @ back
             rows = np.concatenate([rows, (at.rows + jacobian @ back)[len(rows) :]])

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from torchsfp.linalg.primal_dual import Iterate, Residuals, Sides
-from torchsfp.linalg.saddle import Array, Rows, scaled
+from torchsfp.linalg.saddle import Array, Rows, inner, scaled
 from torchsfp.methods.interior_point.survey import inside
 from torchsfp.problem.program import Derivatives, Program, Values
 
@@ -123,15 +123,13 @@ class BarrierProblem:
 
     def phi(self, at: Iterate, trial: Trial, barrier: float) -> float:
         logs = (self.damping * at.slack - np.log(at.slack)).sum()
-        return float(trial.objective + self.sides.softness @ at.y**2 / 2 + barrier * logs)
+        return float(trial.objective + inner(self.sides.softness, at.y**2) / 2 + barrier * logs)
 
     def phi_slope(self, point: Point, step: Iterate, barrier: float) -> float:
         at, sides = point.iterate, self.sides
-        own = (
-            point.derivatives.gradient @ step.values[: sides.width]
-            + (sides.softness * at.y) @ step.y
-        )
-        return float(own + barrier * (self.damping - 1 / at.slack) @ step.slack)
+        own = inner(point.derivatives.gradient, step.values[: sides.width])
+        own += inner(sides.softness * at.y, step.y)
+        return own + barrier * inner(self.damping - 1 / at.slack, step.slack)
 
     def error(self, point: Point, barrier: float = 0.0) -> float:
         """`E_μ`, equation (5)."""

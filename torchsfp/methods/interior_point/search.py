@@ -22,12 +22,14 @@ from torchsfp.methods.restoring import NearbyNewton, restored
 from torchsfp.methods.runaway import BOTTOM, falls_for_ever, far_limit, has_no_minimum
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.solvers.stationarity import is_rounding
+from torchsfp.linalg.costs import OVERHEAD
 
 # The scaled KKT error from which a point is put to the test that no units alter.
 _FIRST_TOL = {torch.float64: 1e-9, torch.float32: 1e-4}
 _LEAST_TOL = 1e-40
 _EXACT_ENOUGH = 1e-12
 _RESTORING_STEPS = 300
+_WORK_TO_SHOW = 30 * OVERHEAD
 
 
 class Outcome(NamedTuple):
@@ -92,14 +94,18 @@ class Search:
         return outcome, _stored(memory)
 
     def _quadratic_step(self, memory: _Memory, y: Blocks) -> Outcome:
+        """Cheap steps come several at once, since showing each would cost as much as taking it."""
         path, best = self._central_path, memory.best
-        if (state := path.step(memory.state)) is not None:
+        for _ in range(math.ceil(_WORK_TO_SHOW / (OVERHEAD + self.survey.factor_work()))):
+            if (state := path.step(memory.state)) is None:
+                break
             memory.state = state
             memory.best = best = state if best is None or state.error < best.error else best
-            if not (state.error < _EXACT_ENOUGH or 1e3 * best.error < min(state.error, 1e-5)):
-                return Outcome(
-                    self._shown(self.program.start + path.x(state.iterate)), y, state.error
-                )
+            if state.error < _EXACT_ENOUGH or 1e3 * best.error < min(state.error, 1e-5):
+                break
+        else:
+            x = self.program.start + path.x(memory.state.iterate)
+            return Outcome(self._shown(x), y, memory.state.error)
         outcome = Outcome(self.start, y, math.inf, Verdict.GAVE_UP)
         if best is not None:
             x = self.program.start + path.x(best.iterate)

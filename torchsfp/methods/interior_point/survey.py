@@ -10,12 +10,13 @@ from torch import Tensor
 
 from torchsfp.derivatives.jacobians import MatrixMap
 from torchsfp.linalg.costs import MOST_DENSE_ENTRIES, MOST_MATRIX_ENTRIES
-from torchsfp.linalg.vectors import norm
+from torchsfp.linalg.vectors import total
 from torchsfp.maps.linear import LargestEntry
 from torchsfp.methods.progress import Task, Unsuitable
 from torchsfp.problem.evaluation import Evaluation
 
 if TYPE_CHECKING:
+    from torchsfp.derivatives.lagrangian import SecondDerivatives
     from torchsfp.linalg.central_path import QuadraticProgram
     from torchsfp.problem.program import Program, Values
 
@@ -83,6 +84,7 @@ class Survey:
         self._box = program.lower[: program.width], program.upper[: program.width]
         self._eps = torch.finfo(program.point.x.dtype).eps
         self._y = np.cos(1.0 + np.arange(len(program.softness)) ** 2)
+        self._mixed = np.sin(0.5 + 1.3 * np.arange(program.width) ** 2)
         self._looks_quadratic = self.is_stated or self._check_derivatives()
 
     @property
@@ -98,7 +100,9 @@ class Survey:
             return self.program.quadratic(hessian=self._stated)
         if not self._looks_quadratic or self.passes() == math.inf:
             return None
-        found = self.program.quadratic(self.first)
+        found = self.program.quadratic(
+            self._first, self.program.derivatives(self._first, 1.0, self._y, self._second)
+        )
         is_convex = found.square is None or is_semidefinite(found.square, 100 * self._eps)
         return found if is_convex else None
 
@@ -132,68 +136,85 @@ class Survey:
     @functools.cached_property
     def _pattern(self) -> Any:
         """Found beside the start, whose own zeros would hide entries."""
-        return self.program.second_derivatives(self._nearby, 1.0, self._y).sparse()
+        if self._looks_quadratic:
+            return self._second.sparse
+        return self.program.second_derivatives(self._nearby, 1.0, self._y).sparse
+
+    @functools.cached_property
+    def _first(self) -> "Values":
+        return self.program.at(inside(self.program.start, *self._box, 0.01))
+
+    @functools.cached_property
+    def _second(self) -> "SecondDerivatives":
+        return self.program.second_derivatives(self._first, 1.0, self._y)
+
+    @functools.cached_property
+    def _nearby(self) -> "Values":
+        steps = np.append(
+            self.program.steps(self._first.x), [0.0] * (len(self._mixed) - self.program.size)
+        )
+        return self.program.at(self._first.x + steps * self._mixed)
 
     def _check_derivatives(self) -> bool:
-        """Set the derivatives against the change over a short step. Returns whether they stay the
-        same over a long one too."""
-        program, nudge = self.program, self._eps ** (1 / 3)
-        self.first = program.at(inside(program.start, *self._box, 0.01))
-        mixed = np.sin(0.5 + 1.3 * np.arange(program.width) ** 2)
-        step = np.zeros(program.width)
-        step[: program.size] = program.steps(self.first.x) * mixed[: program.size]
-        self._nearby = program.at(self.first.x + step)
-        if not np.isfinite(self.first.objective + self.first.rows.sum()):
+        """Set the derivatives against the change over a short step and a long one. Returns whether
+        they are those of a quadratic program."""
+        program, first, nudge = self.program, self._first, self._eps ** (1 / 3)
+        if not np.isfinite(first.objective + first.rows.sum()):
             return False
-        first, second = self._mismatch(self._nearby)
-        if not max(first, second) <= 30 * nudge:
-            for source in program.function_maps:
-                source.check_derivative(program.tensor(self.first.x))
-            if not self._has_second_derivatives(step):
-                program.lagrangian.is_differenced = True
-        if not second <= nudge / 30:
-            return False
-        far = inside(self.first.x + (1 + abs(self.first.x)) * mixed, *self._box, 0.01)
-        return self._mismatch(program.at(far))[1] <= self._eps**0.75
 
-    def _mismatch(self, other: "Values") -> tuple[float, float]:
-        """The relative error of the first and of the second derivatives, on the way to `other`."""
-        program, here, there = self.program, self.first.recorded, other.recorded
+        def holds_far_off() -> bool:
+            far = inside(first.x + (1 + abs(first.x)) * self._mixed, *self._box, 0.01)
+            return self._mismatch(program.at(far)) <= self._eps**0.75
+
+        if not program.has_functions and holds_far_off():
+            return True
+        if not (mismatch := self._mismatch(self._nearby)) <= 30 * nudge:
+            for source in program.function_maps:
+                source.check_derivative(program.tensor(first.x))
+            program.lagrangian.is_differenced = not self._has_second_derivatives()
+        return program.has_functions and mismatch <= nudge / 30 and holds_far_off()
+
+    def _mismatch(self, other: "Values") -> float:
+        """The largest relative error of a derivative's prediction for `other`."""
+        here, there = self._first.recorded, other.recorded
         step = (there.x - here.x).detach()
         y = torch.from_numpy(self._y[len(self._y) - len(here.rows) :]).to(step)
         try:
-            second = program.second_derivatives(self.first, 1.0, self._y)
-            curved, moved = second.times(step).split([len(step), len(y)])
+            curved, moved = self._second.times(step).split([len(step), len(y)])
         except RuntimeError:  # a backward pass has no derivative
-            program.lagrangian.is_differenced = True
-            return math.inf, math.inf
-        slope = (here.gradient(1.0) + there.gradient(1.0)) / 2
-        errors = [
-            self._error(here.objective, there.objective, slope @ step, slope.abs() @ step.abs()),
-            self._error(second.gradient, there.gradient(1.0, y), curved, norm(curved)),
-            self._error(here.rows, there.rows, moved, norm(moved)),
-        ]
-        errors = [math.inf if math.isnan(error) else error for error in errors]
-        return errors[0], max(errors[1:])
-
-    def _error(self, before: Tensor, after: Tensor, predicted: Tensor, size: Tensor) -> float:
-        before, after = before.detach(), after.detach()
-        missed = float((after - before - predicted).norm() - 100 * self._eps * after.norm())
-        return 0.0 if missed <= 0 else missed / (float(size) or math.nan)
-
-    def _has_second_derivatives(self, step: Array) -> bool:
-        """Autograd takes a missing one for zero, without a word. Central differences show it."""
-        if self.program.lagrangian.is_differenced:
-            return False
-        second = self.program.second_derivatives(self._nearby, 1.0, self._y)
-        v, size = self.program.tensor(step), self.program.size
-        pairs = zip(
-            second.times(v).tensor_split([size]),
-            second.difference(v).tensor_split([size]),
-            strict=True,
+            self.program.lagrangian.is_differenced = True
+            return math.inf
+        gradients = self._second.gradient, there.gradient(1.0, y)
+        slope = (here.gradient(1.0) + there.gradient(1.0) if len(y) else total(gradients)) / 2
+        return max(
+            self._error(here.objective, there.objective, slope @ step, slope * step),
+            self._error(*gradients, curved, curved),
+            self._error(here.rows, there.rows, moved, moved),
         )
-        values = second.gradient, self._nearby.recorded.rows.detach()
+
+    def _error(self, *tensors: Tensor) -> float:
+        """From the values before and after, the predicted change, and the terms that sum to it."""
+        before, after, predicted, terms = (tensor.numpy(force=True) for tensor in tensors)
+        missed = float(abs(after - before - predicted).sum() - 100 * self._eps * abs(after).sum())
+        size = float(abs(terms).sum())
+        return (
+            0.0
+            if missed <= 0
+            else missed / size
+            if 0 < size + missed < math.inf and size
+            else math.inf
+        )
+
+    def _has_second_derivatives(self) -> bool:
+        """Autograd takes a missing one for zero, without a word. Central differences show it."""
+        program = self.program
+        if program.lagrangian.is_differenced:
+            return False
+        second = program.second_derivatives(self._nearby, 1.0, self._y)
+        v = program.tensor(self._nearby.x - self._first.x)
+        claimed, seen = (p.tensor_split([len(v)]) for p in (second.times(v), second.difference(v)))
+        values = second.gradient, self._nearby.recorded.rows
         return all(
-            self._error(value, value + seen, claimed, norm(seen)) <= self._eps**0.25
-            for (claimed, seen), value in zip(pairs, values, strict=True)
+            self._error(value, value + change, predicted, change) <= self._eps**0.25
+            for value, change, predicted in zip(values, seen, claimed, strict=True)
         )
