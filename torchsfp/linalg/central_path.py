@@ -17,7 +17,8 @@ from torchsfp.linalg.saddle import Array, Rows, equilibrate, inner, saddle_for, 
 
 _MOST_STEPS = 200
 _FRUITLESS_STEPS = 20
-_LEAST_REGULARIZATION = 1e-14
+# Regularization holds back each step. Soft rows regularise the system, and can do with less.
+_LEAST_REGULARIZATION, _LEAST_IF_SOFT = 1e-14, 1e-22
 
 
 class QuadraticProgram(NamedTuple):
@@ -40,7 +41,7 @@ class PathState:
     step_size: float = 1.0
     steps: int = 0
     regularization: float = 1e-8
-    least_regularization: float = _LEAST_REGULARIZATION
+    least_regularization: float = 0.0
     least_distance: float = math.inf
     fruitless: int = 0
 
@@ -53,6 +54,7 @@ class CentralPath:
         self.sides = Sides(program.lower, program.upper, program.softness)
         self._linear = program.linear
         self._saddle = saddle_for(program.square, program.rows, self.sides.is_equation, dense=dense)
+        self._is_soft = len(program.softness) > 0 and program.softness.all()
         self._measured: tuple[Iterate, Residuals] | None = None
 
     def x(self, at: Iterate) -> Array:
@@ -106,7 +108,9 @@ class CentralPath:
             barrier = state.barrier * min(1.0, gap / products.sum()) ** 3
             step = self._direction(system, products + step.slack * step.z - barrier)
         primal, dual = at.step_lengths(step, 0.99)
-        least = max(_LEAST_REGULARIZATION, state.least_regularization / 2)
+        is_held_back = self._is_soft and (state.fruitless > 1 or state.regularization < _LEAST_REGULARIZATION)
+        least = _LEAST_IF_SOFT if is_held_back else _LEAST_REGULARIZATION
+        least = max(least, state.least_regularization / 2)
         return replace(
             state,
             iterate=at.moved(step, primal, dual, dual),

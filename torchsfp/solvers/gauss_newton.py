@@ -21,6 +21,7 @@ from torchsfp.solvers.trust import Region, Step, after_step, next_damping
 
 # How many guesses of the active set come before the central path, in small problems and others.
 _GUESSES_IF_SMALL, _GUESSES = 20, 2
+_GUESSES_AGAIN = 15
 
 
 class GaussNewton(Solver):
@@ -48,14 +49,18 @@ class GaussNewton(Solver):
         point, memory = state.point, state.memory
         if not point.problem.remember("has path", lambda: has_central_path(point)):
             return self.damped_step(point, memory)
-        due = (memory["guesses"] == 0) & (point.proximity > 0)
+        guesses = memory["guesses"]
+        due = (guesses <= 0) & (guesses % _GUESSES_AGAIN == 0) & (point.proximity > 0)
         if not due.any():
             stepped = self.damped_step(point, memory)
             # A step that ends the violation has guessed right, which counts under a wrapper.
             is_wrong = stepped.point.proximity > torch.finfo(point.x.dtype).eps * point.proximity
-            guesses = memory["guesses"] - 1 * is_wrong
-            return replace(stepped, memory={**stepped.memory, "guesses": guesses})
-        memory = {**memory, "guesses": memory["guesses"] - 1}
+            guesses = guesses - 1 * is_wrong
+            # Begun afresh from where the steps have jammed, the path is scaled for the end.
+            again = stepped.settled & stepped.memory["jammed"] & (guesses > -_GUESSES_AGAIN)
+            memory = {**stepped.memory, "guesses": guesses.masked_fill(again, -_GUESSES_AGAIN)}
+            return replace(stepped, memory=memory, settled=stepped.settled & ~again)
+        memory = {**memory, "guesses": guesses - 1 * due}
         point.problem.announce("InteriorPoint", "the active set of the linear rows keeps changing")
         end = least_proximity(point, dense=binding_choice(point).kind != "sparse")
         point.problem.announce("GaussNewton", "the central path has ended")

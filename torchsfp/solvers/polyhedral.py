@@ -1,5 +1,7 @@
 """The least proximity of linear maps under intervals in a box, which is a quadratic program."""
 
+from typing import TYPE_CHECKING
+
 import torch
 from torch import Tensor
 
@@ -8,6 +10,10 @@ from torchsfp.linalg.costs import MOST_MATRIX_ENTRIES
 from torchsfp.problem.binding import BoundProblem
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.sets.boxes import Box, Intervals
+
+if TYPE_CHECKING:
+    from torchsfp.linalg.central_path import QuadraticProgram
+    from torchsfp.problem.program import Program
 
 
 def is_polyhedral(problem: BoundProblem) -> bool:
@@ -37,8 +43,7 @@ def least_proximity(point: Evaluation, *, dense: bool) -> Evaluation:
         return Evaluation(point.problem, torch.stack(ends))
     program, best = Program(point, None), point
     hard = program.quadratic()
-    soft = hard._replace(softness=program.of_rows([1 / t.weight for t in point.problem.terms]))
-    for path in (CentralPath(quadratic, dense=dense) for quadratic in (hard, soft)):
+    for path in (CentralPath(q, dense=dense) for q in (hard, _softened(program, hard))):
         for state in path:
             trial = point.at(point.x + program.tensor(path.x(state.iterate)))
             best = trial if trial.proximity < best.proximity else best
@@ -47,3 +52,23 @@ def least_proximity(point: Evaluation, *, dense: bool) -> Evaluation:
             if state.error < 1e-15:
                 break
     return best
+
+
+def is_least(point: Evaluation, share: float, *, dense: bool) -> Tensor:
+    """Whether the duality gap of the central path shows that no more than `share` can be gained."""
+    from torchsfp.linalg.central_path import CentralPath
+    from torchsfp.problem.program import Program
+
+    if point.x.ndim == 2:
+        return torch.stack([is_least(item, share, dense=dense) for item in point.items()])
+    program = Program(point, None)
+    path = CentralPath(_softened(program, program.quadratic()), dense=dense)
+    for state in path:
+        if state.error <= share / 10:
+            least = point.at(point.x + program.tensor(path.x(state.iterate))).proximity
+            return (point.proximity - least).abs() <= share * point.proximity
+    return torch.zeros_like(point.proximity, dtype=torch.bool)
+
+
+def _softened(program: "Program", hard: "QuadraticProgram") -> "QuadraticProgram":
+    return hard._replace(softness=program.of_rows([1 / t.weight for t in program.point.problem.terms]))

@@ -13,11 +13,12 @@ from torchsfp.derivatives.jacobians import FunctionMap
 from torchsfp.linalg.vectors import add_scaled, dot, norm, probe, ratio, total
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.solvers.descent import has_curved_domain
-from torchsfp.solvers.gauss_newton import free_and_downhill, usable_metric
+from torchsfp.solvers.gauss_newton import free_and_downhill, has_central_path, usable_metric
 from torchsfp.solvers.models.base import Model
-from torchsfp.solvers.models.choice import binding_model
+from torchsfp.solvers.models.choice import binding_choice, binding_model
 from torchsfp.solvers.models.iterative import Iterative
 from torchsfp.solvers.models.spectral import Spectral
+from torchsfp.solvers.polyhedral import is_least
 
 
 class Finding(IntEnum):
@@ -46,7 +47,10 @@ def examine(point: Evaluation, start: Evaluation, share: float) -> Tensor:
     elif has_curved_domain(point):
         finding = finding.where(_gradient_vanishes(point, start, share**0.5), Finding.SLOPE)
     elif point.problem.is_linear:
-        finding = finding.where(_stays_level(point, share), Finding.SLOPE)
+        level = _stays_level(point, share)
+        if not level.all() and has_central_path(point):  # a degenerate active set misleads Newton
+            level |= is_least(point, share, dense=binding_choice(point).kind != "sparse")
+        finding = finding.where(level, Finding.SLOPE)
     else:
         finding = _nonlinear_finding(point, start, share)
     return finding.where(has_slope, Finding.NO_SLOPE).masked_fill(rounding, Finding.ROUNDING)
@@ -75,9 +79,9 @@ def newton_gain(point: Evaluation, model: Model) -> tuple[Tensor, Tensor]:
         slope, left = (
             norm(scale * v) for v in (point.gradient, point.gradient - model.times(step))
         )
-        rounding = (
-            100 * torch.finfo(step.dtype).eps * (step.shape[-1] * point.proximity.abs()).sqrt()
-        )
+        pairs = zip(point.problem.terms, point.residuals, point.magnitudes, strict=True)
+        squares = total([term.weight * norm(y * (r != 0)) ** 2 for term, r, y in pairs])
+        rounding = 100 * torch.finfo(step.dtype).eps * (step.shape[-1] * point.proximity + squares).sqrt()
         gain = gain.where(left <= 0.01 * slope + rounding, torch.inf)
     return gain, whole
 
