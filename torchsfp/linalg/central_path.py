@@ -108,7 +108,9 @@ class CentralPath:
             barrier = state.barrier * min(1.0, gap / products.sum()) ** 3
             step = self._direction(system, products + step.slack * step.z - barrier)
         primal, dual = at.step_lengths(step, 0.99)
-        is_held_back = self._is_soft and (state.fruitless > 1 or state.regularization < _LEAST_REGULARIZATION)
+        is_held_back = self._is_soft and (
+            state.fruitless > 1 or state.regularization < _LEAST_REGULARIZATION
+        )
         least = _LEAST_IF_SOFT if is_held_back else _LEAST_REGULARIZATION
         least = max(least, state.least_regularization / 2)
         return replace(

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchsfp.linalg.vectors import every
 from torchsfp.methods import policy
+from torchsfp.methods.interior_point.survey import Survey
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.solvers.base import Solver, State
 from torchsfp.solvers.gauss_newton import GaussNewton
@@ -22,7 +23,7 @@ _RELAXATION = 1.5
 
 
 class Default(Solver):
-    """Row sweeps, then `LBFGS`, then `GaussNewton`, each for as long as it does well."""
+    """Row sweeps, then `LBFGS`, then `GaussNewton` and `InteriorPoint`, each for as long as it does well."""
 
     patience = 3 * policy.WINDOW
 
@@ -43,8 +44,10 @@ class Default(Solver):
 
     def step(self, state: State) -> State:
         point = state.point
-        # Checkpoints of format 1 have only the memory of the first two methods.
-        memory = dict(state.memory) if "steps" in state.memory else _fresh(point) | state.memory
+        # Older checkpoints have only the memory of the first methods.
+        memory = (
+            dict(state.memory) if "was_interior" in state.memory else _fresh(point) | state.memory
+        )
         sweeping, newton = memory["sweeping"], memory["newton"]
         memory["steps"] += 1
         if every(sweeping):
@@ -63,7 +66,7 @@ class Default(Solver):
 def _fresh(point: Evaluation) -> dict[str, Any]:
     """`since` is the step at which an item's method began, and `mark` an earlier proximity."""
     nobody = torch.zeros_like(point.proximity, dtype=torch.bool)
-    flags = {"sweeping": nobody, "newton": nobody, "has_jammed": nobody}
+    flags = {"sweeping": nobody, "newton": nobody, "has_jammed": nobody, "was_interior": nobody}
     return {**flags, "steps": 0, "since": nobody.long(), "mark": point.proximity}
 
 
@@ -108,12 +111,31 @@ def _reviewed(state: State) -> State:
     newton, mark, now = memory["newton"], memory["mark"], point.proximity
     spent = memory["steps"] - memory["since"]
     descending = ~newton & ~memory["sweeping"] & (now > 0)
-    judged, back = policy.review_newton(point, newton, spent, mark)
+    judged = policy.newton_is_due(newton, spent)
+    if judged.any() and (
+        surveys := policy.for_interior_point(point, judged & ~memory["was_interior"], mark)
+    ):
+        return _along_central_path(state, surveys)
+    back = policy.review_newton(point, judged, mark)
     forward = policy.review_lbfgs(point, descending, memory["has_jammed"], spent, mark)
     since = memory["since"].masked_fill(back, memory["steps"])
     memory = {**memory, "newton": newton & ~back, "since": since}
     memory["mark"] = mark.where(newton & ~judged, now)
     return _handed_over(replace(state, memory=memory), forward)
+
+
+def _along_central_path(state: State, surveys: dict[int, Survey]) -> State:
+    from torchsfp.methods.interior_point.feasibility import least_violation
+
+    x, memory = state.point.x.clone(), state.memory
+    chosen = torch.zeros_like(memory["newton"])
+    for k, survey in surveys.items():
+        x.view(-1, x.shape[-1])[k], chosen.view(-1)[k] = least_violation(survey).x, True
+    point = Evaluation(state.point.problem, x)
+    memory = {**memory, "was_interior": memory["was_interior"] | chosen}
+    memory["mark"] = point.proximity.where(chosen, memory["mark"])
+    settled = None if state.settled is None else state.settled & ~chosen
+    return _handed_over(State(point, memory, state.logs, settled=settled), chosen)
 
 
 def _handed_over(state: State, chosen: Tensor) -> State:

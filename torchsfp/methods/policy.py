@@ -17,7 +17,7 @@ from torchsfp.derivatives.jacobians import MatrixMap
 from torchsfp.linalg.sparse import Sparse
 from torchsfp.linalg.threads import on_host
 from torchsfp.linalg.vectors import every
-from torchsfp.methods.interior_point.survey import Survey, survey
+from torchsfp.methods.interior_point.survey import Survey, survey, survey_of_constraints
 from torchsfp.methods.progress import Task, Unsuitable
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.sets.boxes import Intervals
@@ -36,6 +36,7 @@ _WORTHWHILE_FALL = 4
 WINDOW, _BRISK_FALL = 5, 5
 # Newton steps give way once so many have not halved the proximity, unless they are cheap.
 _NEWTON_WINDOW, _CHEAP = 20, 30
+_NEWTON_FALL = 1e4  # over that window, once they have found the active set
 _FEW_UNKNOWNS = 50
 
 
@@ -75,16 +76,39 @@ def review_lbfgs(
     return chosen
 
 
-def review_newton(
-    point: Evaluation, items: Tensor, spent: Tensor, mark: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Which of `items` are due for a review, and which of those go back to LBFGS."""
-    due = items & (spent % _NEWTON_WINDOW < WINDOW) & (spent >= _NEWTON_WINDOW)
+def newton_is_due(items: Tensor, spent: Tensor) -> Tensor:
+    """Which of `items` have taken another window of Newton steps."""
+    return items & (spent % _NEWTON_WINDOW < WINDOW) & (spent >= _NEWTON_WINDOW)
+
+
+def review_newton(point: Evaluation, due: Tensor, mark: Tensor) -> Tensor:
+    """Which of those go back to LBFGS."""
     back = due & (2 * point.proximity > mark)
     if back.any() and binding_choice(point).work > _CHEAP:
         _chosen(point, "LBFGS", "Newton steps are costly, and do no better")
-        return due, back
-    return due, torch.zeros_like(back)
+        return back
+    return torch.zeros_like(back)
+
+
+def for_interior_point(point: Evaluation, due: Tensor, mark: Tensor) -> dict[int, Survey]:
+    """By position, the items that go along the central path, since Newton steps keep changing the
+    active set. `GaussNewton` sees to that itself where the maps are linear."""
+    problem = point.problem
+    if problem.is_linear or problem.divergences or has_only_equations(problem, point.x):
+        return {}
+    lagging = (due & (_NEWTON_FALL * point.proximity > mark)).reshape(-1).nonzero()[:, 0].tolist()
+    if not 0 < len(lagging) <= _MOST_SMALL_ITEMS:
+        return {}
+    items = point.items() if point.x.ndim == 2 else [point]
+    try:
+        surveys = {k: survey_of_constraints(items[k]) for k in lagging}
+    except Unsuitable:
+        return {}
+    if _against_its_cost(surveys[lagging[0]]) is not None:
+        return {}
+    _chosen(point, "InteriorPoint", "Newton steps are slow to find the active set")
+    _chosen(point, "GaussNewton", "the central path has ended")
+    return surveys
 
 
 def after_jam(point: Evaluation, jammed: Tensor) -> Tensor:
@@ -166,7 +190,7 @@ def turns_to_newton(subproblem: Evaluation, steps: int) -> bool:
 
 # Of one factor: about a second. Equations are worth more, since first-order steps crawl along them,
 # and so is a program whose Hessian was stated.
-AFFORDABLE_WORK, _WORTH_MORE = 1e9, 10
+_AFFORDABLE_WORK, _WORTH_MORE = 1e9, 10
 # Of a Hessian that changes with every step, in backward passes.
 _AFFORDABLE_PASSES = 512
 # Items take their interior-point steps in turn, while an outer iteration serves a whole batch.
@@ -216,15 +240,19 @@ def _against_interior_point(task: Task, only_quadratic: bool) -> str | None:
         return "a batch of small problems is quicker as one"
     if only_quadratic and not point.problem.is_linear:
         return "it was asked for"
-    found: Survey = survey(task, point.items()[0] if point.x.ndim == 2 else point)
-    if found.program.leaves_domain:
-        return "a projection keeps every iterate in a curved domain"
+    found = survey(task, point.items()[0] if point.x.ndim == 2 else point)
     if only_quadratic and not found.is_quadratic:
         return "it was asked for"
+    return _against_its_cost(found)
+
+
+def _against_its_cost(found: Survey) -> str | None:
+    if found.program.leaves_domain:
+        return "a projection keeps every iterate in a curved domain"
     if not found.is_quadratic and found.passes() > _AFFORDABLE_PASSES:
         return "the Hessian is large and dense"
     is_worth_more = found.is_stated or (found.program.has_equations and not found.is_quadratic)
-    if found.factor_work() > AFFORDABLE_WORK * (_WORTH_MORE if is_worth_more else 1):
+    if found.factor_work() > _AFFORDABLE_WORK * (_WORTH_MORE if is_worth_more else 1):
         return "a factor of the KKT matrix would cost too much"
     return None
 

@@ -9,6 +9,7 @@ from torchsfp.derivatives.jacobians import MatrixMap
 from torchsfp.linalg.costs import MOST_MATRIX_ENTRIES
 from torchsfp.problem.binding import BoundProblem
 from torchsfp.problem.evaluation import Evaluation
+from torchsfp.sets.base import Set
 from torchsfp.sets.boxes import Box, Intervals
 
 if TYPE_CHECKING:
@@ -29,8 +30,10 @@ def is_polyhedral(problem: BoundProblem) -> bool:
 
 
 def has_only_equations(problem: BoundProblem, x: Tensor) -> bool:
-    bounds = (t.set.bounds_like(x) for t in problem.terms if isinstance(t.set, Intervals))
-    return problem.domain is None and all(bool((low == high).all()) for low, high in bounds)
+    def is_equation(region: Set) -> bool:
+        return isinstance(region, Intervals) and bool(torch.eq(*region.bounds_like(x)).all())
+
+    return problem.domain is None and all(is_equation(term.set) for term in problem.terms)
 
 
 def least_proximity(point: Evaluation, *, dense: bool) -> Evaluation:
@@ -71,4 +74,6 @@ def is_least(point: Evaluation, share: float, *, dense: bool) -> Tensor:
 
 
 def _softened(program: "Program", hard: "QuadraticProgram") -> "QuadraticProgram":
-    return hard._replace(softness=program.of_rows([1 / t.weight for t in program.point.problem.terms]))
+    return hard._replace(
+        softness=program.of_rows([1 / t.weight for t in program.point.problem.terms])
+    )

@@ -81,7 +81,9 @@ def newton_gain(point: Evaluation, model: Model) -> tuple[Tensor, Tensor]:
         )
         pairs = zip(point.problem.terms, point.residuals, point.magnitudes, strict=True)
         squares = total([term.weight * norm(y * (r != 0)) ** 2 for term, r, y in pairs])
-        rounding = 100 * torch.finfo(step.dtype).eps * (step.shape[-1] * point.proximity + squares).sqrt()
+        rounding = (
+            100 * torch.finfo(step.dtype).eps * (step.shape[-1] * point.proximity + squares).sqrt()
+        )
         gain = gain.where(left <= 0.01 * slope + rounding, torch.inf)
     return gain, whole
 

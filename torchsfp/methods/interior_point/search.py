@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from torchsfp.linalg.central_path import CentralPath, PathState
+from torchsfp.linalg.costs import OVERHEAD
 from torchsfp.linalg.primal_dual import Iterate
 from torchsfp.linalg.saddle import Array
 from torchsfp.methods.augmented_lagrangian.scaling import units_of
@@ -22,7 +23,6 @@ from torchsfp.methods.restoring import NearbyNewton, restored
 from torchsfp.methods.runaway import BOTTOM, falls_for_ever, far_limit, has_no_minimum
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.solvers.stationarity import is_rounding
-from torchsfp.linalg.costs import OVERHEAD
 
 # The scaled KKT error from which a point is put to the test that no units alter.
 _FIRST_TOL = {torch.float64: 1e-9, torch.float32: 1e-4}

@@ -27,17 +27,27 @@ def survey(task: Task, point: Evaluation) -> "Survey":
     """Raises `Unsuitable`. `point` is the item's start."""
 
     def look() -> Survey:
-        from torchsfp.problem.program import Program
-
-        if (reason := obstacle(point) or _in_objective(task)) is not None:
+        if (reason := _in_objective(task)) is not None:
             raise Unsuitable(reason)
         function = task.objective.value
-        return Survey(Program(point, function), getattr(function, "hessian", None))
+        return Survey(_program(point, function), getattr(function, "hessian", None))
 
     return point.problem.remember("survey", look)
 
 
-def obstacle(point: Evaluation) -> str | None:
+def survey_of_constraints(point: Evaluation) -> "Survey":
+    return Survey(_program(point, None))
+
+
+def _program(point: Evaluation, objective: Any) -> "Program":
+    if (reason := _obstacle(point)) is not None:
+        raise Unsuitable(reason)
+    from torchsfp.problem.program import Program  # SciPy is slow to load
+
+    return Program(point, objective)
+
+
+def _obstacle(point: Evaluation) -> str | None:
     """What keeps the constraints from being a program."""
     problem = point.problem
     if problem.is_sharded:

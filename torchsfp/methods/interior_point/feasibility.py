@@ -1,0 +1,33 @@
+"""The interior-point method with no objective, for `solve`."""
+
+import numpy as np
+
+from torchsfp.methods.interior_point.filter_path import FilterPath
+from torchsfp.methods.interior_point.method import InteriorPoint
+from torchsfp.methods.interior_point.survey import Survey
+from torchsfp.methods.progress import Unsuitable
+from torchsfp.problem.evaluation import Evaluation
+
+_TOL = 1e-14
+
+
+def least_violation(survey: Survey) -> Evaluation:
+    """The first feasible iterate, or else the one of least proximity, which may be the start."""
+    program, method = survey.program, InteriorPoint()
+    best, fruitless = program.point, 0
+    with np.errstate(all="ignore"):
+        try:
+            path = FilterPath.surveyed(method, survey)
+            state = path.start()
+        except Unsuitable:
+            return best
+        record = np.inf
+        while fruitless < method.patience and (following := path.step(state, _TOL)) is not None:
+            state = following
+            trial = best.at(program.tensor(path.problem.x(state.iterate.values)))
+            fruitless = 0 if trial.proximity < 0.9 * record else fruitless + 1
+            record = record if fruitless else float(trial.proximity)
+            best = trial if trial.proximity < best.proximity else best
+            if max(best.distances) <= best.problem.tol / 2:
+                break
+    return best
