@@ -180,8 +180,11 @@ class Minimizing(Solver):
         """A logarithm or a root may have no slope on the edge of the domain, but one beside it."""
         x, usable, duals = found.x, ~progress.running, progress.multipliers[-1]
         step = 1e-3 * root_mean_square(x).where(x.any(-1, keepdim=True), 1.0) * probe(x).abs()
-        for point in (found, found.at(x + step), found.at(x - step), self.task.start):
+        halfway = found.at((x + self.task.start.x) / 2)
+        for point in (found, halfway, found.at(x + step), found.at(x - step), self.task.start):
             value, slope = linearized_objective(self.task.objective, point.x, duals)
+            if slope.isnan().any() and self.task.objective.mend(point.x):
+                value, slope = linearized_objective(self.task.objective, point.x, duals)
             found = found.where(usable, point)
             usable = usable | value.isfinite() & slope.isfinite().all(-1)
             if every(usable):

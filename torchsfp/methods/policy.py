@@ -16,7 +16,7 @@ from torch import Tensor
 from torchsfp.derivatives.jacobians import MatrixMap
 from torchsfp.linalg.sparse import Sparse
 from torchsfp.linalg.threads import on_host
-from torchsfp.linalg.vectors import every
+from torchsfp.linalg.vectors import every, probe
 from torchsfp.methods.interior_point.survey import Survey, survey, survey_of_constraints
 from torchsfp.methods.progress import Task, Unsuitable
 from torchsfp.problem.evaluation import Evaluation
@@ -236,7 +236,8 @@ def _against_interior_point(task: Task, only_quadratic: bool) -> str | None:
     point = task.start
     if task.solver is not None:
         return "a solver is given"
-    if point.x.ndim == 2 and len(point.x) > _MOST_SMALL_ITEMS and is_small(point):
+    is_crowd = point.x.ndim == 2 and len(point.x) > _MOST_SMALL_ITEMS and is_small(point)
+    if is_crowd and (only_quadratic or not _needs_interior(task)):
         return "a batch of small problems is quicker as one"
     if only_quadratic and not point.problem.is_linear:
         return "it was asked for"
@@ -244,6 +245,15 @@ def _against_interior_point(task: Task, only_quadratic: bool) -> str | None:
     if only_quadratic and not found.is_quadratic:
         return "it was asked for"
     return _against_its_cost(found)
+
+
+def _needs_interior(task: Task) -> bool:
+    """Whether the objective is undefined on the edge of the domain, where a projection ends."""
+    x = task.start.x
+    edge = task.start.at(x + 10 * (1 + x.abs()) * probe(x).sign())
+    return task.start.problem.domain is not None and bool(
+        task.objective.value(edge.x).isnan().any()
+    )
 
 
 def _against_its_cost(found: Survey) -> str | None:

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchsfp.linalg.vectors import total
+from torchsfp.linalg.vectors import ratio, total
+from torchsfp.methods.progress import Verdict
 from torchsfp.objectives.envelope import Nonsmooth
 from torchsfp.problem.evaluation import Evaluation
 
@@ -30,29 +31,32 @@ def falls_for_ever(objective: Nonsmooth, point: Evaluation, limit: Tensor) -> Te
     return falls
 
 
-def has_no_minimum(objective: Nonsmooth, point: Evaluation, step: Tensor, seen: Tensor) -> Tensor:
-    """Whether the objective falls along the last `step` and never rises again, far beyond `x`.
+def without_minimum(objective: Nonsmooth, point: Evaluation, step: Tensor, seen: Tensor) -> Tensor:
+    """A `Verdict` for each item whose objective falls along the last `step` and never rises again.
 
-    Newton's steps shrink towards a minimiser, so only entries count whose steps are still long,
-    and have made them as large as they have been `seen`.
+    Steps shrink towards a minimiser. So only entries count whose steps are still long, and have
+    made them as large as they have been `seen`.
     """
     x, eps = point.x, torch.finfo(point.x.dtype).eps
     ray = step.where((step.abs() > 1e-3 * x.abs()) & (x.abs() >= 0.99 * seen), 0.0)
-    falls = ray.any(-1)
+    falls, none = ray.any(-1), torch.zeros_like(point.proximity, dtype=torch.long)
     if not falls.any():
-        return falls
-    first = value = objective.value(x - ray)
-    ray = ray * ((x * (ray != 0)).abs().amax(-1) / ray.abs().amax(-1)).nan_to_num(0.0)[..., None]
-    for stretch in (0.0, 1.0, *(eps**-power for power in (0.06, 0.12, 0.25, 0.5, 1, 1.5))):
+        return none
+    ray = ray * ratio((x * (ray != 0)).abs().amax(-1), ray.abs().amax(-1)).unsqueeze(-1)
+    value = objective.value(x)
+    for stretch in (0.1, 0.2, 1.0, *(eps**-power for power in (0.06, 0.12, 0.25, 0.5, 1, 1.5))):
         further = point.at(x + stretch * ray)
         earlier, value = value, objective.value(further.x)
-        # A logarithm of a vanished exponential is NaN, which shows no rise.
-        value = value.where(~value.isnan() | (stretch <= 1), earlier)
-        falls &= _stays_inside(further) & (value <= earlier + 10 * eps * earlier.abs())
-        falls &= (further.x == x + stretch * ray).all(-1)
+        if stretch < 1:  # an objective that is level from here on has its minimum here
+            falls &= value < earlier
+        else:  # a ratio of vanished exponentials is NaN, which shows no rise
+            value = value.where(~value.isnan(), earlier)
+            falls &= value <= earlier + 10 * eps * earlier.abs()
+        falls &= (further.x == x + stretch * ray).all(-1) & _stays_inside(further)
         if not falls.any():
-            break
-    return falls & (value < first)
+            return none
+    is_endless = falls_for_ever(objective, point, x.abs())
+    return torch.where(is_endless, Verdict.UNBOUNDED, Verdict.NO_MINIMUM).where(falls, none)
 
 
 def _stays_inside(point: Evaluation) -> Tensor:

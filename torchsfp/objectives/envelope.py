@@ -87,6 +87,14 @@ class Nonsmooth:
 
         return of_item(x) if x.ndim == 1 else torch.stack([of_item(item) for item in x])
 
+    def mend(self, x: Tensor) -> bool:
+        """As `FunctionMap.mend`, for an objective with no kinks."""
+        source = FunctionMap(self.value, "the objective")
+        if self.size or not source.mend(x):
+            return False
+        self.value = lambda x: source.evaluate(x)[..., 0]
+        return True
+
     def check_derivative(self, x: Tensor) -> None:
         """Raise if autograd misses a part of the objective."""
         duals = probe(x.new_empty(self.size)).abs()
@@ -135,6 +143,9 @@ class Envelope:
 
     def __call__(self, x: Tensor, twice: bool = False) -> Tensor:
         return self.objective.rounded(x, self.duals, self.sharpness, exact=twice)[0]
+
+    def mend(self, x: Tensor) -> bool:
+        return self.objective.mend(x)
 
     def for_items(self, index: Tensor | int) -> "Envelope":
         return Envelope(self.objective, self.duals[index], self.sharpness[index])

@@ -40,6 +40,8 @@ class Objective(Protocol):
     def __call__(self, x: Tensor, twice: bool = False) -> Tensor:
         """`twice` says that the second derivative will be taken."""
 
+    def mend(self, x: Tensor) -> bool: ...
+
     def for_items(self, index: Tensor | int) -> "Objective": ...
 
 
@@ -125,6 +127,13 @@ class BoundProblem:
             other.domain = self.domain.for_items(index)
             other.into_domain = projector(other.domain)
         return other
+
+    def mend(self, x: Tensor) -> bool:
+        """Whether autograd gave NaN for some derivative that exists at `x`, and no longer will."""
+        parts = [source for source in self.maps if isinstance(source, FunctionMap)]
+        if is_mended := sum(part.mend(x) for part in [*parts, *filter(None, [self.objective])]) > 0:
+            self._lasting["has second derivatives"] = False
+        return is_mended
 
     def find(self, constraint: int | str) -> int:
         """The position of a constraint that is given by name or position."""

@@ -303,7 +303,12 @@ def nonfinite_cause(point: Evaluation) -> str:
 
 
 def slopeless_cause(point: Evaluation) -> str:
-    for term, force in zip(point.problem.terms, point.term_forces, strict=True):
-        if not point.linearized[term.source][1].adjoint(force).isfinite().all():
-            return f"{term.label}: the map's derivative is not finite at this point"
+    for where, at in (("at", point), ("beside", point.nearby)):
+        for term, force in zip(at.problem.terms, at.term_forces, strict=True):
+            slope = at.linearized[term.source][1].adjoint(force)
+            if entries := (~slope.isfinite()).nonzero()[:5, 0].tolist():
+                what = f"{'NaN' if slope.isnan().any() else 'infinite'} for entries {entries} of x"
+                return (
+                    f"{term.label}: the map's derivative is not finite {where} this point ({what})"
+                )
     return "the gradient is not finite at this point"

@@ -6,7 +6,7 @@ matrix's image is lowered as one more unknown, a ceiling that lies above them al
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,7 @@ from torchsfp.derivatives.lagrangian import Lagrangian, Recorded, SecondDerivati
 from torchsfp.linalg.central_path import QuadraticProgram
 from torchsfp.linalg.saddle import Array, Rows
 from torchsfp.maps.linear import LargestEntry, Linear
+from torchsfp.objectives.envelope import Nonsmooth
 from torchsfp.problem.binding import BoundMap
 from torchsfp.problem.evaluation import Evaluation, gradient_of
 from torchsfp.sets.base import Bounds
@@ -57,11 +58,11 @@ class Program:
     """Every set must have `as_bounds`. With an objective, a constraint on entries of `x` itself
     becomes their bounds, so that the iterates keep to it. Without one it stays a row."""
 
-    def __init__(self, point: Evaluation, objective: Callable[[Tensor], Tensor] | None) -> None:
+    def __init__(self, point: Evaluation, objective: Nonsmooth | None) -> None:
         self.point, self.size = point, len(point.x)
-        self._ceiling = objective.linear if isinstance(objective, LargestEntry) else None
-        is_plain = objective is not None and self._ceiling is None
-        self._objective = FunctionMap(objective, "the objective") if is_plain else None  # type: ignore[arg-type]
+        function = None if objective is None else objective.value
+        self._ceiling = function.linear if isinstance(function, LargestEntry) else None
+        self._objective = None if self._ceiling is not None else objective
         self.width = self.size + (self._ceiling is not None)
         self._box = np.tile([[-math.inf], [math.inf]], self.width)
         self._owners = np.full((2, self.width), -1)
@@ -144,13 +145,14 @@ class Program:
             if id(source := block.source) not in images:
                 images[id(source)] = _image(source, x)
             rows.append(_rows(block, images[id(source)]))
-        value = x.new_zeros(()) if self._objective is None else self._objective.evaluate(x)[0]
+        value = x.new_zeros(()) if self._objective is None else self._objective.value(x)
         return value, rows[0] if len(rows) == 1 else torch.cat([x.new_zeros(0), *rows])
 
     @property
-    def function_maps(self) -> list[FunctionMap]:
+    def functions(self) -> list[FunctionMap | Nonsmooth]:
+        """The user's own."""
         sources = (self._objective, *self.point.problem.maps)
-        return [source for source in sources if isinstance(source, FunctionMap)]
+        return [source for source in sources if isinstance(source, FunctionMap | Nonsmooth)]
 
     # ---- values and derivatives ----
 
@@ -181,19 +183,31 @@ class Program:
     ) -> Derivatives | None:
         """The gradient of `f`, the Jacobian, and the Hessian of `factor · f + y · c`, if finite."""
         second = second or self.second_derivatives(at, factor, y)
-        if not second.gradient.isfinite().all():
-            if not any([source.mend(self.tensor(at.x)) for source in self.function_maps]):  # noqa: C419
-                return None
-            self.lagrangian.is_differenced = True
-            return self.derivatives(self.at(at.x), factor, y)
+        both = second.matrix() if second.gradient.isfinite().all() else None
+        if both is None or not np.isfinite(both.data).all():
+            return self._mended_derivatives(at, factor, y)
         is_own = factor > 0 and not self.has_functions
-        both = second.matrix()
         gradient = (
             to_host(second.gradient) / factor if is_own else to_host(at.recorded.gradient(1.0))
         )
-        if not (np.isfinite(both.data).all() and np.isfinite(gradient).all()):
+        if not np.isfinite(gradient).all():
             return None
         return Derivatives(np.append(gradient, [1.0] * (self.width - self.size)), *self.split(both))
+
+    def _mended_derivatives(self, at: Values, factor: float, y: Array) -> Derivatives | None:
+        """Differences may find what autograd gave as NaN."""
+        x, step, was_differenced = (
+            self.tensor(at.x),
+            self.tensor(self.steps(at.x)),
+            self.lagrangian.is_differenced,
+        )
+        mended = sum(m.mend(x + k * step) for m in self.functions for k in (0, -1, 1))
+        if was_differenced and not mended:
+            return None
+        self.lagrangian.is_differenced = True
+        found = self.derivatives(self.at(at.x), factor, y)
+        self.lagrangian.is_differenced = found is not None or mended > 0
+        return found
 
     def gradient(self, at: Values, y: Array) -> Array:
         """Of `f + y · c`."""

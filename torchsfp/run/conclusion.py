@@ -43,7 +43,9 @@ def conclude(run: Run, limit: Status, deadline: float) -> Result:
     flags: dict[str, list[bool]] = {}
     if progress is not None:
         verdicts = list(map(Verdict, progress.verdict.reshape(-1).tolist()))
-        flags = _by_verdicts(run, verdicts, was_feasible, statuses)
+        flags = _by_verdicts(
+            run, verdicts, was_feasible, fields["objective"].reshape(-1).tolist(), statuses
+        )
         fields |= {name: torch.tensor(values, device="cpu") for name, values in flags.items()}
     if run.is_batch:
         counts = collections.Counter(statuses).most_common()
@@ -108,15 +110,21 @@ def _statuses(
 
 
 def _by_verdicts(
-    run: Run, verdicts: list[Verdict], found: np.ndarray, statuses: list[Status]
+    run: Run,
+    verdicts: list[Verdict],
+    found: np.ndarray,
+    objectives: list[float],
+    statuses: list[Status],
 ) -> dict[str, list[bool]]:
     """The flags of `minimize`. Its verdicts also amend `statuses`."""
     assert isinstance(run.solver, Minimizing) and run.limit is not None
     rules = {"needs_optimum": run.solver.needs_optimum, "own_tol": not run.rules.is_relative}
     infeasible = [status is Status.STATIONARY for status in statuses]
-    for k in np.flatnonzero(found):
-        if statuses[k] is not Status.NONFINITE:
+    for k, status in enumerate(statuses):
+        if found[k] and status is not Status.NONFINITE:
             statuses[k] = status_of(verdicts[k], run.limit, **rules)
+        elif status is Status.FEASIBLE and not objectives[k] < np.inf:
+            statuses[k] = Status.NONFINITE
     pairs = zip(statuses, verdicts, strict=True)
     return {
         "optimal": [
@@ -128,6 +136,8 @@ def _by_verdicts(
 
 
 def _reason(run: Run, point: Evaluation, status: Status, finding: Finding) -> str:
+    if status is Status.NONFINITE and run.ledger.outcome == FEASIBLE:
+        return "the objective is NaN or infinite at each feasible point that was reached"
     if status is Status.NONFINITE:
         return f"{nonfinite_cause(run.state.point)}; this is the best iterate before that"
     if status is Status.STALLED and finding == Finding.NO_SLOPE:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchsfp.derivatives.jacobians import FunctionMap, RecordedJacobian
+from torchsfp.derivatives.jacobians import RecordedJacobian
 from torchsfp.linalg.vectors import add_scaled, dot, every, norm, ratio
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.sets.boxes import Box
@@ -36,7 +36,11 @@ def backtrack(
         accepted = rise <= _SUFFICIENT_DECREASE * slope
         if point.problem.is_curved and (accepted.ndim or accepted):
             has_slope = _has_slope(trial, by_rows)
-            if not every(has_slope) and (accepted & ~has_slope).any() and _mended(trial):
+            if (
+                not every(has_slope)
+                and (accepted & ~has_slope).any()
+                and trial.problem.mend(trial.x)
+            ):
                 trial = Evaluation(trial.problem, trial.x)
                 has_slope = _has_slope(trial, by_rows)
             accepted &= has_slope
@@ -60,10 +64,6 @@ def _has_slope(point: Evaluation, by_rows: bool) -> Tensor:
             jacobian.dense()
     finite = point.gradient.sum(-1).abs() < math.inf
     return finite if point.problem.objective or every(finite) else finite | (point.proximity == 0)
-
-
-def _mended(point: Evaluation) -> bool:
-    return sum(m.mend(point.x) for m in point.problem.maps if isinstance(m, FunctionMap)) > 0
 
 
 def first_step(point: Evaluation, slope: Tensor | None = None) -> Tensor:

@@ -53,6 +53,8 @@ def examine(point: Evaluation, start: Evaluation, share: float) -> Tensor:
         finding = finding.where(level, Finding.SLOPE)
     else:
         finding = _nonlinear_finding(point, start, share)
+        if (finding == Finding.SLOPE).any():  # steps may have been refused for their NaN slope
+            has_slope &= (finding != Finding.SLOPE) | ~point.nearby.gradient.isnan().any(-1)
     return finding.where(has_slope, Finding.NO_SLOPE).masked_fill(rounding, Finding.ROUNDING)
 
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchsfp.linalg.vectors import every, norm
+from torchsfp.linalg.vectors import every, norm, probe
 from torchsfp.methods import policy
 from torchsfp.methods.augmented_lagrangian.memory import Memory
 from torchsfp.methods.augmented_lagrangian.method import AugmentedLagrangian
@@ -20,7 +20,7 @@ from torchsfp.methods.augmented_lagrangian.subproblem import next_multipliers, s
 from torchsfp.methods.kkt import KKT_TOL, KKTResidual, is_accurate, kkt_residual
 from torchsfp.methods.progress import Progress, Task, Verdict
 from torchsfp.methods.restoring import NearbyNewton, restored
-from torchsfp.methods.runaway import BOTTOM, falls_for_ever, far_limit
+from torchsfp.methods.runaway import BOTTOM, falls_for_ever, far_limit, without_minimum
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.solvers.gauss_newton import GaussNewton
 from torchsfp.solvers.lbfgs import LBFGS
@@ -29,6 +29,7 @@ from torchsfp.solvers.stationarity import is_rounding
 _MOST_INFEASIBILITY = 0.3
 _RESTORING_STEPS, _LAST_RESTORING_STEPS = 30, 300
 _STEPS_PER_RESTORING_STEP = 8
+_PERTURBATION = 1e-2
 
 
 def first_memory(
@@ -72,13 +73,14 @@ class OuterIteration:
             memory.is_newton = policy.turns_to_newton(start, memory.inner_steps)
             if memory.is_newton:
                 memory.inner, memory.infeasibility = None, infeasibility(point, memory.units)
-        reached, solved = self._lowered(start)
+        steps = self.method.newton_steps if memory.is_newton else self.method.inner_steps
+        reached, solved = self._lowered(start, ~progress.running, steps)
         found = Evaluation(point.problem, reached.x).assuming(linearized=reached.linearized)
         refused = self._refused(found)
         moves = progress.running & ~refused
         updates = (moves & solved if memory.is_newton else moves).unsqueeze(-1)
         violations = self._update_multipliers(reached, updates)
-        point = found.where(moves, point)
+        before, point = point, found.where(moves, point)
         progress.x, memory.seen = point.x, memory.seen.maximum(point.x.abs())
         memory.outer_iterations += 1
 
@@ -87,6 +89,8 @@ class OuterIteration:
         shown = point
         if self.method.is_rough:
             shown = end_if_settled(self.method, self.task, point, progress, memory, self._restored)
+        else:
+            self._end_without_minimum(before, point)
         if not memory.closing:
             shown = self._judged(point, is_accurate(progress.kkt_residual, earlier))
 
@@ -108,11 +112,10 @@ class OuterIteration:
         units = memory.units if memory.is_newton else root_mean_square(memory.units)
         memory.scales = natural_scales(self.task.objective, point, self.progress.multipliers, units)
 
-    def _lowered(self, point: Evaluation) -> tuple[Evaluation, Tensor]:
+    def _lowered(self, point: Evaluation, solved: Tensor, steps: int) -> tuple[Evaluation, Tensor]:
         """Also says which items have reached the least point of the subproblem."""
-        memory, solved = self.memory, ~self.progress.running
+        memory = self.memory
         solver = self.task.solver or (GaussNewton() if memory.is_newton else LBFGS(5))
-        steps = self.method.newton_steps if memory.is_newton else self.method.inner_steps
         state = solver.init(point) if memory.inner is None else memory.inner.at(point)
         for _ in range(max(1, steps // solver.stride)):
             before, state = state.point.x, solver.step(state)
@@ -167,11 +170,57 @@ class OuterIteration:
         if is_done.any():
             if near.x is not point.x:
                 is_done &= self._residual(near).largest <= KKT_TOL[point.x.dtype]
-            progress.decide(is_done & self.task.is_feasible(near), Verdict.OPTIMAL)
+            if (is_optimal := is_done & self.task.is_feasible(near)).any():
+                is_saddle, lower = self._below_saddle(near, is_optimal)
+                near, is_done = lower.where(is_saddle, near), is_done & ~is_saddle
+                progress.x = lower.x.where(is_saddle.unsqueeze(-1), progress.x)
+                progress.decide(is_optimal & ~is_saddle, Verdict.OPTIMAL)
             if (is_done & progress.running).any():
                 progress.decide(is_done & is_rounding(near), Verdict.ROUNDING)
             progress.x = near.x.where((is_done & ~progress.running).unsqueeze(-1), progress.x)
         return near
+
+    def _below_saddle(self, point: Evaluation, items: Tensor) -> tuple[Tensor, Evaluation]:
+        """Which of these KKT points are saddles or maxima, and a feasible point below each.
+
+        Descent from a perturbed point follows negative curvature, if there is any (Jin, Ge,
+        Netrapalli, Kakade and Jordan, 2017). That needs no Hessian of a set.
+        """
+        task, progress, memory = self.task, self.progress, self.memory
+        start = subproblem(point, task.objective, progress.multipliers, memory.weights)
+        moved, memory.inner = (
+            start.at(
+                point.x
+                + _PERTURBATION * memory.units * (probe(point.x, 5) + probe(point.x, 5).sign())
+            ),
+            None,
+        )
+        reached, memory.inner = self._lowered(moved, ~items, self.method.newton_steps)[0], None
+        is_lower = items & (reached.proximity < start.proximity)
+        if is_lower.any():
+            residual = self._residual(point)
+            margin = (10 * residual.largest).clamp(min=KKT_TOL[point.x.dtype] / 10) * residual.scale
+            margin = margin + KKT_TOL[point.x.dtype] * (moved.proximity - start.proximity).abs()
+            is_lower &= reached.proximity < start.proximity - margin
+        if not is_lower.any():
+            return is_lower, point
+        lower, _ = self._restored(Evaluation(point.problem, reached.x), _LAST_RESTORING_STEPS)
+        # Newton steps scale by the Jacobian's columns, of which one may all but vanish here.
+        lower, _ = restored(task, LBFGS(5), lower, is_lower, _RESTORING_STEPS)
+        is_lower &= task.is_feasible(lower) & (task.value(lower) < task.value(point) - margin)
+        memory.least_residual = memory.least_residual.masked_fill(is_lower, math.inf)
+        return is_lower, lower
+
+    def _end_without_minimum(self, before: Evaluation, point: Evaluation) -> None:
+        """Long steps that gain next to nothing may be on the way to a limit that has no point."""
+        task, progress, step = self.task, self.progress, point.x - before.x
+        items = progress.running & progress.has_feasible_point & (norm(step) > 1e-3 * norm(point.x))
+        if self.memory.outer_iterations > 1 and items.any():
+            first, earlier, now = (task.objective.value(p.x) for p in (task.start, before, point))
+            items &= (earlier - now).abs() <= KKT_TOL[now.dtype] ** 2 * (first - now)
+            if items.any():
+                found = without_minimum(task.objective, point, step, self.memory.seen)
+                progress.verdict = found.where(items, progress.verdict)
 
     def _penalty_factor(self, residual: KKTResidual, shrinkage: Tensor, solved: Tensor) -> Tensor:
         """The penalty of a block that lags grows. That makes subproblems harder, so it can ebb."""

@@ -20,6 +20,7 @@ from torchsfp.methods.interior_point.survey import Survey, inside
 from torchsfp.methods.progress import Unsuitable
 
 _KAPPA_EPSILON = 10.0
+_JAMMED = 0.01
 _BLOCKED, _MOST_BLOCKED_STEPS = 0.1, 8
 # Restoration aims at this share of θ, and accepts the paper's 0.9.
 _RESTORED, _SOFTNESS, _RESTORING_STEPS = 1e-3, 1e-4, 60
@@ -36,6 +37,8 @@ class FilterState:
     """The last one that the Hessian needed."""
     step_size: float = 0.0
     blocked_steps: int = 0
+    is_jammed: bool = False
+    """Whether the line search cut the last step to a sliver, as it does on a kink."""
 
 
 class FilterPath:
@@ -143,6 +146,7 @@ class FilterPath:
             shift or state.shift,
             taken.step_size,
             blocked_steps,
+            taken.step_size < _JAMMED * at.step_lengths(step, tau)[0],
         )
         return self._with_lower_barrier(state, tol) if search.is_tiny else state
 
@@ -181,4 +185,4 @@ class FilterPath:
             if (found and left <= _RESTORED * theta) or inner.error < 1e-11:
                 break
         begun = found and self._begun(*found, state.barrier)
-        return begun and replace(begun, filter=filter, shift=state.shift)
+        return begun and replace(begun, filter=filter, shift=state.shift, is_jammed=True)

@@ -25,7 +25,7 @@ class InteriorPoint:
     boundary_fraction: a step takes at most this share of a slack, or `1 − μ` if that is more.
     max_gradient: a function with a larger gradient at the start is scaled down to this.
     corrections: the most second-order corrections of a step.
-    patience: it gives up after so many iterations without progress.
+    patience: it gives up after so many iterations without progress, or a fifth as many that jam.
 
     Wächter and Biegler, Math. Program. 106 (2006), whose constants these are; Mehrotra, SIAM J.
     Optim. 2 (1992).

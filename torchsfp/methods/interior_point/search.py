@@ -20,7 +20,7 @@ from torchsfp.methods.interior_point.survey import survey
 from torchsfp.methods.kkt import KKT_TOL, kkt_residual
 from torchsfp.methods.progress import Blocks, Task, Unsuitable, Verdict
 from torchsfp.methods.restoring import NearbyNewton, restored
-from torchsfp.methods.runaway import BOTTOM, falls_for_ever, far_limit, has_no_minimum
+from torchsfp.methods.runaway import BOTTOM, falls_for_ever, far_limit, without_minimum
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.solvers.stationarity import is_rounding
 
@@ -53,6 +53,7 @@ class _Memory:
     best: Any = None
     records: Any = math.inf
     fruitless: int = 0
+    jams: int = 0
 
 
 class Search:
@@ -139,17 +140,16 @@ class Search:
             point, x - path.problem.x(before.iterate.values), memory
         ):
             return Outcome(point, y, state.error, verdict)
+        if (lower := path.way_down(state)) is not None:
+            memory.state, memory.tol = lower, _FIRST_TOL[point.x.dtype]
+            verdict = Verdict.GAVE_UP if memory.fruitless > self.method.patience else Verdict.NONE
+            return Outcome(self._shown(path.problem.x(lower.iterate.values)), y, math.inf, verdict)
         signed = path.problem.multipliers(here)
         if has_ended or memory.tol < _LEAST_TOL:
             outcome = self._final(x, signed, memory.seen)
         else:
             outcome = self._judged(x, signed, memory.seen, tol / 100)
             memory.tol = min(memory.tol, state.error / 100)
-        is_optimal = outcome.verdict in (Verdict.OPTIMAL, Verdict.ROUNDING)
-        if is_optimal and (lower := path.way_down(state)) is not None:
-            memory.state, memory.tol = lower, _FIRST_TOL[point.x.dtype]
-            verdict = Verdict.GAVE_UP if memory.fruitless > self.method.patience else Verdict.NONE
-            return Outcome(self._shown(path.problem.x(lower.iterate.values)), y, math.inf, verdict)
         return outcome
 
     def _is_fruitless(self, memory: _Memory, state: FilterState) -> bool:
@@ -161,7 +161,8 @@ class Search:
         # A new barrier problem has its own lows.
         memory.records = np.where(lows | lows[0], now, memory.records)
         memory.fruitless = 0 if lows.any() else memory.fruitless + 1
-        return memory.fruitless > self.method.patience
+        memory.jams = 0 if lows[0] else memory.jams + state.is_jammed
+        return max(memory.fruitless, 5 * memory.jams) > self.method.patience
 
     def _if_unbounded(self, point: Evaluation, objective: float) -> Evaluation | None:
         """A feasible point that shows it."""
@@ -173,11 +174,9 @@ class Search:
         return near if is_endless and (self.task.is_feasible(near) or is_rounding(near)) else None
 
     def _without_minimum(self, point: Evaluation, step: Array, memory: _Memory) -> Verdict:
-        objective, (last, seen) = self.task.objective, map(self.program.tensor, (step, memory.seen))
-        if not (has_no_minimum(objective, point, last, seen) and self.task.is_feasible(point)):
-            return Verdict.NONE
-        is_endless = falls_for_ever(objective, point, point.x.abs())
-        return Verdict.UNBOUNDED if is_endless else Verdict.NO_MINIMUM
+        last, seen = map(self.program.tensor, (step, memory.seen))
+        verdict = Verdict(int(without_minimum(self.task.objective, point, last, seen)))
+        return verdict if verdict and self.task.is_feasible(point) else Verdict.NONE
 
     def _restored(self, point: Evaluation, steps: int) -> Evaluation:
         wanted = point.x.new_ones((), dtype=torch.bool)

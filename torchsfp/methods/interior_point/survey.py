@@ -30,7 +30,7 @@ def survey(task: Task, point: Evaluation) -> "Survey":
         if (reason := _in_objective(task)) is not None:
             raise Unsuitable(reason)
         function = task.objective.value
-        return Survey(_program(point, function), getattr(function, "hessian", None))
+        return Survey(_program(point, task.objective), getattr(function, "hessian", None))
 
     return point.problem.remember("survey", look)
 
@@ -179,7 +179,7 @@ class Survey:
         if not program.has_functions and holds_far_off():
             return True
         if not (mismatch := self._mismatch(self._nearby)) <= 30 * nudge:
-            for source in program.function_maps:
+            for source in program.functions:
                 source.check_derivative(program.tensor(first.x))
             program.lagrangian.is_differenced = not self._has_second_derivatives()
         return program.has_functions and mismatch <= nudge / 30 and holds_far_off()
