@@ -29,7 +29,6 @@ TAIL_TOL = 1e-2
 BEAMLETS_PER_SIDE = 2
 TUMOUR_VOXELS, MYELON_VOXELS, OBJECTIVE_VOXELS = 1000, 250, 5000
 # Where met tails count as violated, the scheme creeps on for far longer than the other runs.
-DILUTED_ITERATIONS = 3000
 
 
 class Planning:
@@ -60,7 +59,7 @@ class Planning:
         return square - 2 * REFERENCE_DOSE * self.tumour_mean @ x + REFERENCE_DOSE**2
 
     def problem(self, met_below: float) -> sfp.Problem:
-        """A tail of at most `met_below` is not violated, and takes no share of a step."""
+        """A tail of at most `met_below` is not violated, so cyclic control skips it too."""
         tails = {
             "tumour lower tail": (self.tumour, LowerTail(55)),
             "tumour upper tail": (self.tumour, UpperTail(66)),
@@ -107,18 +106,18 @@ def planning(experiment: Experiment) -> None:
         limits = {"max_iter": 60, "tol": 1.0, "max_levels": 2}
     results, rows = {}, []
 
-    def run(name, control, perturbation, met_below=limits["tol"], callbacks=()) -> sfp.Result:
+    def run(name, control, perturbation) -> sfp.Result:
         with sfp.TensorBoard(experiment.log_dir(name.replace(" ", "-")), every=50) as board:
             results[name] = sfp.minimize(
                 model.objective,
-                model.problem(met_below),
+                model.problem(limits["tol"]),
                 torch.zeros(len(model.form), dtype=torch.float64),
                 sfp.SubgradientProjection(control, RELAXATION, perturbation),
                 method="level-set",
                 decrement=DECREMENT,
                 relative=True,
                 adaptive=False,
-                callbacks=[board, *callbacks],
+                callbacks=[board],
                 **limits,
             )
         print(f"{name}: {results[name]}", flush=True)
@@ -134,11 +133,6 @@ def planning(experiment: Experiment) -> None:
                 name = f"{control} {short} {end}"
                 result = run(name, control, kind(window=(WINDOW_START, end)))
                 rows.append([name, *compared(result, plain), ""])
-    name, watch = "simultaneous diluted", Observer()
-    diluted = run(
-        name, "simultaneous", watch, 0.0, [lambda _: len(watch.gaps) > DILUTED_ITERATIONS]
-    )
-    rows.append([name, *compared(diluted, results["simultaneous"]), watch.summary()])
     header = ["Method", "Objective", "Iterations", "Perturbed", "To the plain objective"]
     title = f"Problem (4.3), {len(model.form)} unknowns"
     experiment.table(title, [*header, "1 + cosine: least, median"], rows)

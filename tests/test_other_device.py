@@ -51,14 +51,24 @@ def least(objective):
 
 
 @pytest.mark.parametrize(
-    "objective", [lambda x: (x**2).sum(), lambda x: (x**4).sum()], ids=["path", "rounds"]
+    "objective", [lambda x: (x**2).sum(), lambda x: (x**4).sum()], ids=["quadratic", "quartic"]
 )
-def test_minimize(objective, device):
+@pytest.mark.parametrize("method", [None, sfp.AugmentedLagrangian()])
+def test_minimize(objective, method, device):
     problem = sfp.Problem(sfp.Constraint(sfp.Box(LOWER, UPPER), MATRIX.to_sparse())).to(device)
-    result = sfp.minimize(objective, problem, randn(5).to(device))
+    result = sfp.minimize(objective, problem, randn(5).to(device), method=method)
     assert result.optimal
     assert result.x.device == result.multipliers[0].device == device
     assert result.objective == pytest.approx(least(objective), rel=1e-6)
+
+
+def test_a_sparse_nonlinear_program_and_its_warm_start(device):
+    rows = sfp.Constraint(sfp.Box(upper=2.0), lambda x: x[::2].exp() + x[1::2].exp())
+    problem, start = sfp.Problem([rows, sfp.Constraint(sfp.Ball(0.0, 50.0))]).to(device), randn(100)
+    result = sfp.minimize(lambda x: -x.sum(), problem, start.to(device))
+    result = sfp.minimize(lambda x: -x.sum(), problem, result)
+    assert (result.optimal, result.method, result.x.device) == (True, "InteriorPoint", device)
+    assert result.objective == pytest.approx(0, abs=1e-6)
 
 
 def test_a_quadratic_program_runs_where_its_quadratic_is(device):

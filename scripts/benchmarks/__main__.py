@@ -5,17 +5,19 @@ from experiment import main
 from benchmarks.device import device_planning, device_products, device_solvers
 from benchmarks.feasibility import linear, nonlinear
 from benchmarks.kernels import products, sweep
+from benchmarks.nonlinear_programs import cutest, power, swing_up
 from benchmarks.overhead import batch, iteration
 from benchmarks.patients import conflict, patients, wish_list
 from benchmarks.planning import methods, planners, planning, smoothing
 from benchmarks.programs import maros_meszaros, textbook, tomography
 from benchmarks.row_methods import row_methods
 from benchmarks.scale import command, many_unknowns, tenfold
-from benchmarks.suites import bratu, netlib, nist
+from benchmarks.suites import bratu, empty_regions, netlib, nist
 from benchmarks.training import training
 
 SECTIONS = [
     *(patients, wish_list, conflict, nist, netlib, bratu, maros_meszaros, textbook, tomography),
+    *(power, cutest, swing_up, empty_regions),
     *(planning, planners, methods, smoothing, products, sweep, linear, nonlinear),
     *(iteration, batch, command, tenfold, many_unknowns, training),
     row_methods,

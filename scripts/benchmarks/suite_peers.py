@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
+from benchmarks import nonlinear_models
 from benchmarks.suite_files import Program, read_linear_program, read_quadratic_program
 
 
@@ -77,6 +78,36 @@ def quadratic_programs(paths: list[str]) -> dict[str, Any]:
             answers[f"{tool} x {path.stem}"] = np.nan * program.linear
         answers[f"{tool} seconds {path.stem}"] = time.perf_counter() - began
     return answers
+
+
+def ipopt(grid: str | None = None, steps: int = 0) -> dict[str, Any]:
+    """With CasADi's exact sparse derivatives. Loading the solver is not timed."""
+    import casadi
+
+    def summed_at(values: Any, index: list[int], length: int) -> Any:
+        places = casadi.Sparsity.triplet(length, len(index), index, list(range(len(index))))
+        return casadi.DM(places, 1.0) @ values
+
+    algebra = nonlinear_models.Algebra(
+        casadi.sin, casadi.cos, casadi.sum1, casadi.vcat, casadi.DM, np.ndarray.tolist, summed_at
+    )
+    options = {"print_time": False, "ipopt": {"print_level": 0, "tol": 1e-6, "max_cpu_time": 60}}
+    wanted = nonlinear_models.power_flow(Path(grid)) if grid else nonlinear_models.swing_up(steps)
+    for model in (nonlinear_models.swing_up(20), wanted):
+        began, x = time.perf_counter(), casadi.SX.sym("x", len(model.start))
+        objective, rows = (function(x) for function in model.functions(algebra))
+        solver = casadi.nlpsol("peer", "ipopt", {"x": x, "f": objective, "g": rows}, options)
+        built = time.perf_counter()
+        ranges = dict(
+            zip(("lbg", "ubg", "lbx", "ubx"), (*model.limits, *model.bounds), strict=True)
+        )
+        found, ended = solver(x0=model.start, **ranges), time.perf_counter()
+    return {
+        "x": np.ravel(found["x"]),
+        "seconds": ended - began,
+        "solver seconds": ended - built,
+        "iterations": solver.stats()["iter_count"],
+    }
 
 
 class _Near(Exception):

@@ -112,6 +112,19 @@ def netlib(experiment: Experiment) -> None:
     score(experiment, "A point in each of Netlib's feasible regions, within 2 s", attempts)
 
 
+def empty_regions(experiment: Experiment) -> None:
+    attempts = {}
+    for path in suite(experiment, "netlib_infeasible/*.gz"):
+        program = read_linear_program(path)
+        rows = sfp.Constraint(sfp.Box(*program.limits), program.matrix)
+        problem = sfp.Problem(rows, sfp.Box(*program.bounds))
+        seconds, result = timed(
+            functools.partial(sfp.solve, problem, 0 * program.linear, time_limit=3)
+        )
+        attempts[path.name.split(".")[0]] = {"torchsfp": (seconds, result.status == "stationary")}
+    score(experiment, "The best compromise in Netlib's empty regions, within 3 s", attempts)
+
+
 def bratu(experiment: Experiment) -> None:
     side = 12 if experiment.quick else 100
     source = 6 / (side + 1) ** 2

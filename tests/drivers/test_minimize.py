@@ -23,10 +23,13 @@ def distance(x):
     return (x - FAR).square().sum()
 
 
+@pytest.mark.parametrize(
+    "method", [None, sfp.AugmentedLagrangian()], ids=["default", "multipliers"]
+)
 @pytest.mark.parametrize("name", PROGRAMS)
-def test_textbook_programs_end_as_well_as_slsqp(name):
+def test_textbook_programs_end_as_well_as_slsqp(name, method):
     program = PROGRAMS[name]
-    result, least = program.minimize(), program.least
+    result, least = program.minimize(method=method), program.least
     if least is None:
         peer = program.slsqp()
         assert float(program.problem()(torch.tensor(peer.x))) < 1e-12

@@ -3,6 +3,7 @@
 import collections
 import copy
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -348,3 +349,28 @@ def test_an_image_that_was_read_as_a_batch_is_explained(constraint):
     with pytest.raises(ValueError, match=r"read as a batch of 6 vectors.*shape=\(6, 6\)"):
         sfp.solve(sfp.Problem(constraint), torch.ones(6, 6))
     assert sfp.solve(sfp.Problem(constraint, shape=(6, 6)), randn(6, 6)).status == "feasible"
+
+
+PAIR = (torch.tensor([3.0, 0]), torch.tensor([0.0, 4]))
+
+
+@pytest.mark.parametrize("function", [torch.eye(2), lambda x: x * 1.0])
+def test_a_tuple_of_like_tensors_is_a_batch_where_only_that_fits(function):
+    with warnings.catch_warnings(action="error"):
+        result = sfp.solve(sfp.Problem(sfp.Constraint(sfp.Ball(0.0, 1.0), function)), PAIR)
+    assert result.status == ["feasible"] * 2
+    assert_close(result.x, [[1, 0], [0, 1]], 1e-3)
+
+
+def test_the_objective_has_a_say_in_how_a_tuple_is_read():
+    problem = sfp.Problem(sfp.Constraint(sfp.Ball(0.0, 1.0)))
+    with warnings.catch_warnings(action="error"):
+        assert sfp.minimize(lambda x: x.sum(), problem, PAIR).x.shape == (2, 2)
+        assert isinstance(sfp.minimize(lambda x: x[0] @ x[1], problem, PAIR).x, tuple)
+
+
+def test_a_tuple_that_fits_both_ways_is_unknowns_with_a_warning():
+    with pytest.warns(UserWarning, match=r"batch give torch.stack.*a dict") as caught:
+        result = sfp.solve(sfp.Problem(sfp.Constraint(sfp.Ball(0.0, 1.0))), PAIR)
+    assert caught[0].filename == __file__
+    assert_close(torch.stack(result.x), [[0.6, 0], [0, 0.8]], 1e-4)

@@ -109,16 +109,17 @@ def test_few_readbacks_whatever_the_size(name, rows, device_path):
 
 
 @pytest.mark.parametrize("rows", [40, 160])
-def test_few_readbacks_in_a_round_of_minimize(rows, device_path):
+@pytest.mark.parametrize(("method", "most"), [(sfp.AugmentedLagrangian(), 200), (None, 40)])
+def test_few_readbacks_in_an_iteration_of_minimize(method, most, rows, device_path):
     matrix, lower, upper = slabs(rows, 20)
     problem = sfp.Problem([sfp.Constraint(sfp.Box(lower, upper), matrix.to_sparse())])
     totals = []
     with Readbacks() as counter:
         sfp.minimize(
-            lambda x: (x**4).sum(), problem, randn(20), max_iter=4,
+            lambda x: (x**4).sum(), problem, randn(20), max_iter=4, method=method,
             callbacks=[lambda run: totals.append(counter.calls.total())],
         )  # fmt: skip
-    assert (totals[-1] - totals[0]) / (len(totals) - 1) <= 200, counter.calls
+    assert (totals[-1] - totals[0]) / (len(totals) - 1) <= most, counter.calls
 
 
 @pytest.mark.parametrize("name", DIVERGENCES)

@@ -192,3 +192,11 @@ def test_perturbed_batch_equals_a_loop(control, perturbation):
 def test_bad_settings_are_named(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()
+
+
+@pytest.mark.parametrize("together", [False, True])
+def test_what_is_within_tol_takes_no_share_of_a_simultaneous_step(together):
+    apart = [sfp.Constraint(sfp.Box(upper=0.0), row) for row in torch.eye(2).split(1)]
+    problem = sfp.Problem(sfp.Constraint(sfp.Box(upper=0.0)) if together else apart)
+    result = sfp.solve(problem, tensor([1.0, 1e-4]), sfp.SubgradientProjection(), tol=1e-3)
+    assert (result.iterations, result.x.tolist()) == (1, [0, 1e-4])

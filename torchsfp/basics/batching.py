@@ -37,7 +37,7 @@ class NanWhereUndefined(ForEachItem):
     def __call__(self, x: Tensor) -> Tensor:
         try:
             value = self.function(x) if x.ndim == 1 else super().__call__(x)
-        except (torch.linalg.LinAlgError, ValueError, ArithmeticError) as error:  # type: ignore[attr-defined]
+        except (torch.linalg.LinAlgError, ValueError, ArithmeticError) as error:
             if self._first is None or x.ndim > 1:
                 raise
             with torch.no_grad():

@@ -37,7 +37,7 @@ AnySolver = TypeVar("AnySolver", bound=Solver | None)
 
 _TWO_READINGS = (
     "x0 is a tuple of equal-shaped tensors, and is read as the parts of one unknown, though the "
-    "problem also suits a batch. For a batch give torch.stack(x0); for parts, a dict or a namedtuple"
+    "problem also suits a batch. For a batch give torch.stack(x0); for parts, a dict"
 )
 
 

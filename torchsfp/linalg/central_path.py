@@ -179,7 +179,7 @@ class _Spoilt(Exception):
 
 
 def _balanced(program: QuadraticProgram) -> tuple[QuadraticProgram, Array, Array]:
-    """The program with entries, bounds and costs near 1, and the units of values and multipliers."""
+    """The program with entries, bounds and costs near 1, and its values' and multipliers' units."""
     left, right = equilibrate(None, program.rows)
     lower, upper = (b * np.concatenate([1 / right, left]) for b in (program.lower, program.upper))
     # What the bounds force on x says more of its size than what they allow, unless it is rounding.

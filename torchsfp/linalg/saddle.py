@@ -22,7 +22,7 @@ _MOST_TO_PIVOT = 120
 
 
 def inner(a: Array, b: Array) -> float:
-    """For long vectors `a @ b` would wake BLAS's threads, which then fight torch's for the cores."""
+    """For long vectors `a @ b` would wake BLAS's threads, which fight torch's for the cores."""
     return float(a @ b if len(a) < 5000 else np.einsum("i,i", a, b))
 
 

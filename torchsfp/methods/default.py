@@ -23,7 +23,7 @@ _RELAXATION = 1.5
 
 
 class Default(Solver):
-    """Row sweeps, then `LBFGS`, then `GaussNewton` and `InteriorPoint`, each for as long as it does well."""
+    """Row sweeps, then `LBFGS`, then `GaussNewton` and `InteriorPoint`, while each does well."""
 
     patience = 3 * policy.WINDOW
 

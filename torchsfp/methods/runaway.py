@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchsfp.linalg.vectors import ratio, total
+from torchsfp.linalg.vectors import dot, ratio, total
 from torchsfp.methods.progress import Verdict
 from torchsfp.objectives.envelope import Nonsmooth
-from torchsfp.problem.evaluation import Evaluation
+from torchsfp.problem.evaluation import Evaluation, gradient_of
 
 # An exponential overflows before its argument has run away.
 BOTTOM = {torch.float64: -1e75, torch.float32: -1e28}
@@ -48,7 +48,9 @@ def without_minimum(objective: Nonsmooth, point: Evaluation, step: Tensor, seen:
         further = point.at(x + stretch * ray)
         earlier, value = value, objective.value(further.x)
         if stretch < 1:  # an objective that is level from here on has its minimum here
-            falls &= value < earlier
+            falls &= (value < earlier) | (value == earlier) & (
+                _slope(objective, further.x, ray) < 0
+            )
         else:  # a ratio of vanished exponentials is NaN, which shows no rise
             value = value.where(~value.isnan(), earlier)
             falls &= value <= earlier + 10 * eps * earlier.abs()
@@ -57,6 +59,13 @@ def without_minimum(objective: Nonsmooth, point: Evaluation, step: Tensor, seen:
             return none
     is_endless = falls_for_ever(objective, point, x.abs())
     return torch.where(is_endless, Verdict.UNBOUNDED, Verdict.NO_MINIMUM).where(falls, none)
+
+
+@torch.enable_grad()
+def _slope(objective: Nonsmooth, x: Tensor, ray: Tensor) -> Tensor:
+    """It shows a fall that rounding hides in the value."""
+    leaf = x.detach().requires_grad_()
+    return dot(gradient_of(objective.value(leaf), leaf), ray)
 
 
 def _stays_inside(point: Evaluation) -> Tensor:

@@ -130,8 +130,9 @@ class BoundProblem:
 
     def mend(self, x: Tensor) -> bool:
         """Whether autograd gave NaN for some derivative that exists at `x`, and no longer will."""
-        parts = [source for source in self.maps if isinstance(source, FunctionMap)]
-        if is_mended := sum(part.mend(x) for part in [*parts, *filter(None, [self.objective])]) > 0:
+        parts: list[Any] = [source for source in self.maps if isinstance(source, FunctionMap)]
+        parts += [] if self.objective is None else [self.objective]
+        if is_mended := sum(part.mend(x) for part in parts) > 0:
             self._lasting["has second derivatives"] = False
         return is_mended
 

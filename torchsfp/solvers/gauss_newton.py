@@ -78,7 +78,7 @@ class GaussNewton(Solver):
         direction, damping = newton_direction(model, point, damping, radius)
         predicted_decrease, eps = -dot(point.gradient, direction), torch.finfo(point.x.dtype).eps
         size, slack = point.proximity.abs(), None
-        # Rounding hides so small a decrease, but the direction is good while the prediction shrinks.
+        # Rounding hides so small a decrease, but the direction is good while that shrinks.
         is_fine = predicted_decrease <= eps**0.7 * size
         has_arrived = is_fine
         if is_fine.any():

@@ -17,8 +17,6 @@ class Momentum(Wrapper):
     convergence, and over-relaxed steps make it swing, so `solver` should not be relaxed.
 
     solver: a projection method, such as `StringAveraging()`.
-
-    The restart is the gradient scheme of O'Donoghue and Candès (2015).
     """
 
     def init(self, point: Evaluation) -> State:

@@ -26,8 +26,8 @@ class Finding(IntEnum):
 
 
 CAUSES = {
-    Finding.SLOPE: "a Newton step predicts a decrease, so the map is not smooth here, or the problem is "
-    "too ill-conditioned for this solver and dtype",
+    Finding.SLOPE: "a Newton step predicts a decrease, so the map is not smooth here, or the "
+    "problem is too ill-conditioned for this solver and dtype",
     Finding.SADDLE: "this is a saddle point or a maximum, so start elsewhere",
     Finding.PLATEAU: "the maps have ceased to respond to an unknown, so start elsewhere",
     Finding.ROUNDING: "what is left is rounding error, so tol is too fine for the dtype",

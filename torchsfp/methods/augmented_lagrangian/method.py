@@ -13,7 +13,7 @@ class AugmentedLagrangian:
     Each outer iteration takes a few inner steps on `f(x) + Σ σ/2 · dist²(h(x) + y/σ, Q)`, and then
     updates the multipliers by `y ← σ (z − P(z))`, with `z = h(x) + y/σ`. `σ` is a penalty parameter
     times a scale that follows the units, and it grows where a constraint lags. Nonsmooth terms of
-    `f` are rounded off about multipliers of their own. It needs no factor, and serves every problem.
+    `f` are rounded off about multipliers of their own. It serves every problem.
 
     Newton steps solve a subproblem. First-order steps only improve on it, and do best with short
     outer iterations and a larger penalty. So three settings come for each kind of step.

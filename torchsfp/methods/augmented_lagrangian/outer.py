@@ -183,8 +183,8 @@ class OuterIteration:
     def _below_saddle(self, point: Evaluation, items: Tensor) -> tuple[Tensor, Evaluation]:
         """Which of these KKT points are saddles or maxima, and a feasible point below each.
 
-        Descent from a perturbed point follows negative curvature, if there is any (Jin, Ge,
-        Netrapalli, Kakade and Jordan, 2017). That needs no Hessian of a set.
+        Descent from a perturbed point follows negative curvature, if there is any. That needs no
+        Hessian of a set.
         """
         task, progress, memory = self.task, self.progress, self.memory
         start = subproblem(point, task.objective, progress.multipliers, memory.weights)
@@ -214,6 +214,7 @@ class OuterIteration:
     def _end_without_minimum(self, before: Evaluation, point: Evaluation) -> None:
         """Long steps that gain next to nothing may be on the way to a limit that has no point."""
         task, progress, step = self.task, self.progress, point.x - before.x
+        step = step.where(step.any(-1, keepdim=True), point.x - task.start.x)
         items = progress.running & progress.has_feasible_point & (norm(step) > 1e-3 * norm(point.x))
         if self.memory.outer_iterations > 1 and items.any():
             first, earlier, now = (task.objective.value(p.x) for p in (task.start, before, point))

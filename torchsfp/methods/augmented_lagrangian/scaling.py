@@ -1,4 +1,4 @@
-"""Scales for the penalty, which follow the units of the unknowns, the objective and each constraint."""
+"""Scales for the penalty, in the units of the unknowns, the objective and each constraint."""
 
 import torch
 from torch import Tensor

@@ -39,9 +39,9 @@ class BarrierProblem:
     """
 
     def __init__(self, program: Program, first: Derivatives, max_gradient: float) -> None:
-        self.program, width = program, program.width
+        self.program = program
         self.eps = torch.finfo(program.point.x.dtype).eps
-        self._box = lower, upper = program.lower[:width], program.upper[:width]
+        lower, upper = program.box
         self.is_fixed = lower == upper
         units = units_for(program.start)
         self.units = units * ~self.is_fixed
@@ -69,7 +69,7 @@ class BarrierProblem:
         return other
 
     def x(self, values: Array) -> Array:
-        return (self.units * values[: len(self.units)]).clip(*self._box)
+        return (self.units * values[: len(self.units)]).clip(*self.program.box)
 
     def unknowns(self, x: Array) -> Array:
         return x * self._to_values[: len(x)] * ~self.is_fixed

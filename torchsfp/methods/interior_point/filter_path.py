@@ -53,10 +53,9 @@ class FilterPath:
     @classmethod
     def surveyed(cls, method: InteriorPoint, survey: Survey) -> "FilterPath":
         program = survey.program
-        box = program.lower[: program.width], program.upper[: program.width]
         units = units_for(program.start)
         values = program.at(
-            units * inside(program.start / units, box[0] / units, box[1] / units, method.bound_push)
+            units * inside(program.start / units, *program.box / units, method.bound_push)
         )
         first = program.derivatives(values, 1.0, np.zeros(len(program.softness)))
         if first is None or not math.isfinite(values.objective + values.rows.sum()):

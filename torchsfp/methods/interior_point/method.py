@@ -12,12 +12,12 @@ class InteriorPoint:
     It solves `min f(x)` with `lower ≤ (x, c(x)) ≤ upper`, by Newton steps on the KKT conditions of
     the barrier problem `f(x) − μ Σ log(slack)`, as `μ` falls to zero. Sparse Jacobians and Hessians
     come from autograd, and their factor is made on the host. The Hessian is shifted until the KKT
-    matrix has the right inertia, and a filter accepts each step. Where none is accepted,
-    steps on the violation alone restore feasibility. A saddle is left along its negative curvature. A convex
+    matrix has the right inertia, and a filter accepts each step. Where none is accepted, steps on
+    the violation alone restore feasibility. A saddle is left along its negative curvature. A convex
     quadratic program needs none of that, and takes Mehrotra's predictor-corrector steps.
 
     It serves `Box`, `Point`, `Ball`, `Simplex`, `Halfspace`, `Hyperplane`, `AffineSubspace` and
-    `Penalized`, and an objective with no kinks, or a `Linear`. For any other it raises `ValueError`.
+    `Penalized`, under an objective with no kinks or a `Linear`. Otherwise it raises `ValueError`.
 
     barrier: the first `μ`.
     barrier_factor, barrier_power: `μ` falls to the smaller of `factor · μ` and `μ ** power`.

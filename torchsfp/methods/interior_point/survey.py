@@ -57,7 +57,9 @@ def _obstacle(point: Evaluation) -> str | None:
         > MOST_MATRIX_ENTRIES
     ):
         return "the matrices are too large to factor"
-    sets = [(t.label, t.set, y) for t, y in zip(problem.terms, point.images, strict=True)]
+    sets: list[Any] = [
+        (t.label, t.set, y) for t, y in zip(problem.terms, point.images, strict=True)
+    ]
     for label, region, y in sets + [("the domain", problem.domain, point.x)] * bool(problem.domain):
         if region.as_bounds(y) is None:
             name = type(getattr(region, "inner", region)).__name__
@@ -91,7 +93,7 @@ class Survey:
     def __init__(self, program: "Program", stated: Any = None) -> None:
         self.program, self._stated = program, stated
         self.is_stated = stated is not None and not program.has_functions
-        self._box = program.lower[: program.width], program.upper[: program.width]
+        self._box = program.box
         self._eps = torch.finfo(program.point.x.dtype).eps
         self._y = np.cos(1.0 + np.arange(len(program.softness)) ** 2)
         self._mixed = np.sin(0.5 + 1.3 * np.arange(program.width) ** 2)

@@ -17,7 +17,7 @@ _LEAST_DAMPING, _LEAST_IF_DETERMINED = 1e-12, 1e-20
 
 
 class SparseFactor(Model):
-    """Solves `[[D + second_order, Zᵀ], [Z, −I]]`, where `Z` stacks `R J`. A row that does not bind is
+    """Solves `[[D + second_order, Zᵀ], [Z, −I]]`, where `Z` stacks `R J`. An inactive row is
     zero in `Z`, but keeps its place, so that the ordering is found only once."""
 
     def __init__(
