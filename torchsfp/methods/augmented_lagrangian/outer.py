@@ -99,8 +99,7 @@ class OuterIteration:
         memory.violations = violations.where(updates, memory.violations)
         sizes = residual.sizes.maximum(memory.units / 10)
         memory.units = sizes.where(moves.unsqueeze(-1) & (residual.sizes > 0), memory.units)
-        is_early = memory.is_newton and (memory.outer_iterations < 8 or not every(solved))
-        if is_early or (memory.outer_iterations.bit_count() == 1 and not memory.closing):
+        if memory.outer_iterations.bit_count() == 1 and not memory.closing:
             self.rescale(point)
         progress.decide(progress.best_objective < BOTTOM[point.x.dtype], Verdict.UNBOUNDED)
         self._give_up_if_fruitless(residual)
@@ -224,16 +223,14 @@ class OuterIteration:
                 progress.verdict = found.where(items, progress.verdict)
 
     def _penalty_factor(self, residual: KKTResidual, shrinkage: Tensor, solved: Tensor) -> Tensor:
-        """The penalty of a block that lags grows. That makes subproblems harder, so it can ebb."""
+        """The penalty of a block that lags grows."""
         stationarity, gaps = residual.stationarity.unsqueeze(-1), residual.complementarity
         solved = solved.unsqueeze(-1)
         if not self.memory.is_newton:
             lags = (gaps > stationarity) | solved & (gaps > 0)
             return 1.0 + (lags & (shrinkage > 0.5)).to(gaps.dtype)
         lags = solved & (shrinkage > 0.1) & (gaps > stationarity.clamp(max=KKT_TOL[gaps.dtype]))
-        eases = ~solved | (stationarity > 10 * gaps.amax(-1, keepdim=True))
-        eases = eases & (self.memory.penalty > self.method.newton_penalty)
-        return torch.ones_like(shrinkage).masked_fill(eases, 0.3).masked_fill(lags, 10.0)
+        return torch.ones_like(shrinkage).masked_fill(lags, 10.0)
 
     def _give_up_if_fruitless(self, residual: KKTResidual) -> None:
         method, progress, memory = self.method, self.progress, self.memory

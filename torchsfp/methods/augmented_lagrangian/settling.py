@@ -11,7 +11,7 @@ from torchsfp.methods.augmented_lagrangian.method import AugmentedLagrangian
 from torchsfp.methods.progress import Progress, Task, Verdict
 from torchsfp.problem.evaluation import Evaluation
 
-_TURNING_ITERATIONS, _CLOSING_ITERATIONS = 8, 15
+_CLOSING_ITERATIONS = 15
 _RESTORING_STEPS = 15
 
 
@@ -30,9 +30,6 @@ def end_if_settled(
     recent = memory.objectives[..., -max(3, 1 + count // 4) :]
     allowed = (method.objective_rtol * value.abs()).clamp(min=method.objective_atol)
     is_level = count >= method.min_outer and every(recent.amax(-1) - recent.amin(-1) <= allowed)
-    # While the multipliers build up, the objective may rise and turn, and there it is level.
-    if count < _TURNING_ITERATIONS:
-        is_level &= every(value < memory.objectives[..., 0] - 3 * allowed)
     if not (memory.closing or is_level or count >= (method.max_outer or math.inf)):
         return point
     memory.closing, memory.penalty = memory.closing + 1, memory.penalty * 2

@@ -53,9 +53,10 @@ class FilterPath:
     @classmethod
     def surveyed(cls, method: InteriorPoint, survey: Survey) -> "FilterPath":
         program = survey.program
+        lower, upper = program.box
         units = units_for(program.start)
         values = program.at(
-            units * inside(program.start / units, *program.box / units, method.bound_push)
+            units * inside(program.start / units, lower / units, upper / units, method.bound_push)
         )
         first = program.derivatives(values, 1.0, np.zeros(len(program.softness)))
         if first is None or not math.isfinite(values.objective + values.rows.sum()):

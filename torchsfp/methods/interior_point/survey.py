@@ -93,7 +93,7 @@ class Survey:
     def __init__(self, program: "Program", stated: Any = None) -> None:
         self.program, self._stated = program, stated
         self.is_stated = stated is not None and not program.has_functions
-        self._box = program.box
+        self._box = program.box[0], program.box[1]
         self._eps = torch.finfo(program.point.x.dtype).eps
         self._y = np.cos(1.0 + np.arange(len(program.softness)) ** 2)
         self._mixed = np.sin(0.5 + 1.3 * np.arange(program.width) ** 2)
