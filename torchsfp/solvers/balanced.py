@@ -54,9 +54,11 @@ class Balanced(WorkingSet):
 
     def step(self, state: State) -> State:
         x, memory = state.point.x, state.memory
-        is_moved = memory.get("latest", x) is not x and not torch.equal(memory["latest"], x)
+        latest = memory.get("latest", x)  # None once a wrapper has moved it
+        is_moved = latest is None or (latest is not x and not torch.equal(latest, x))
         if is_moved or x.ndim == 2 or state.point.problem.objective is not None:
-            return self.plain.step(state)
+            after = self.plain.step(state)
+            return replace(after, memory={**after.memory, "latest": None})
         rows, start = self.chosen(state)
         fusion = start.problem.remember("fusion", lambda: Fusion(start.problem, start.x))
         if "best" not in memory:
