@@ -59,6 +59,10 @@ class Result:
     method: str = field(default="", kw_only=True, repr=False)
     """The class name of each method and solver that ran, in the order of their first turns."""
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A result remembers its start's modules, for a warm start. They are not stored with it."""
+        return {name: value for name, value in vars(self).items() if name != "as_start"}
+
     def __str__(self) -> str:
         return self.message
 

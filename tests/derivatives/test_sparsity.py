@@ -44,9 +44,9 @@ def test_a_dense_map_is_given_up_early():
     matrix, passes = randn(3000, 200), []
     jacobian = FunctionMap(lambda x: matrix @ x, "map").linearize(randn(200))[1]
     sums = jacobian.sums_of_rows
-    jacobian.sums_of_rows = lambda groups, w: passes.append(groups.max() + 1) or sums(groups, w)
+    jacobian.sums_of_rows = lambda blocks: sums(passes.append(len(b)) or b for b in blocks)
     assert jacobian.host_rows() is None
-    assert sum(passes) < 500
+    assert 0 < sum(passes) < 500
 
 
 def chain(**options):

@@ -1,5 +1,6 @@
 import json
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -192,6 +193,9 @@ def test_every_form_of_unknown():
     assert result.optimal
     assert_close(result.objective, -2 - math.log(3), 1e-7)
     assert_close(result.x["net"]["weight"], [[1]], 1e-6)
+    again = sfp.minimize(objective, problem, result)
+    assert again.optimal and again.iterations < result.iterations
+    assert pickle.loads(pickle.dumps(result)).objective == result.objective
 
 
 def test_a_batch_gives_what_a_loop_gives():
@@ -207,7 +211,7 @@ def test_the_log_has_the_barrier_and_the_step(tmp_path):
     events = EventAccumulator(str(tmp_path)).Reload()
     last = {tag: events.Scalars(tag)[-1].value for tag in events.Tags()["scalars"]}
     assert last["objective"] == pytest.approx(result.objective) and last["step_size"] == 1
-    assert max(last["violation"], last["optimality"], last["barrier"]) < 1e-7
+    assert max(last["violation"], last["optimality"], last["kkt_residual"], last["barrier"]) < 1e-7
     assert result.history["barrier"][1] == METHOD.barrier
 
 

@@ -230,8 +230,7 @@ class RecordedJacobian:
         return self._dense
 
     def squared_row_norms(self) -> Tensor:
-        rows = torch.arange(self.shape[0], device=self._x.device)
-        blocks = self._on_groups(self.adjoint, self._image, rows, len(rows))
+        blocks = self._blocks_on_unit_vectors(self.adjoint, self._image)
         return torch.cat([block.square().sum(-1) for block in blocks], -1)
 
     def host_rows(self) -> list[Any] | None:
@@ -242,11 +241,13 @@ class RecordedJacobian:
     def _sparse(self) -> list[Any] | None:
         return self._source.sparsity.matrices(self)
 
-    def sums_of_rows(self, groups: np.ndarray, weights: np.ndarray) -> Iterator[np.ndarray]:
-        """The weighted sum of each group's rows, in blocks of shape (items, groups, unknowns)."""
-        group_of, scale = (torch.from_numpy(a).to(self._x.device) for a in (groups, weights))
-        blocks = self._on_groups(self.adjoint, self._image, group_of, int(groups.max()) + 1, scale)
-        return (block.reshape(-1, *block.shape[-2:]).numpy(force=True) for block in blocks)
+    def sums_of_rows(self, weights: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+        items = len(self._x) if self._x.ndim == 2 else 1
+        for block in weights:
+            seeds = torch.from_numpy(block).to(self._image)
+            for part in seeds.split(max(1, BLOCK_ENTRIES // (items * max(self.shape)) + 1)):
+                sums = self._on_seeds(self.adjoint, self._image, part)
+                yield sums.reshape(-1, *sums.shape[-2:]).numpy(force=True)
 
     def column(self, j: int) -> np.ndarray:
         """Of shape (items, outputs)."""
@@ -261,28 +262,24 @@ class RecordedJacobian:
             return self._source.vectorized(
                 operator, torch.eye(size, dtype=like.dtype, device=like.device)
             )
-        positions = torch.arange(size, device=like.device)
-        blocks = list(self._on_groups(operator, like, positions, len(positions)))
+        blocks = list(self._blocks_on_unit_vectors(operator, like))
         return blocks[0] if len(blocks) == 1 else torch.cat(blocks, -2)
 
-    def _on_groups(
-        self,
-        operator: Callable[[Tensor], Tensor],
-        like: Tensor,
-        group_of: Tensor,
-        count: int,
-        weights: Tensor | None = None,
+    def _blocks_on_unit_vectors(
+        self, operator: Callable[[Tensor], Tensor], like: Tensor
     ) -> Iterator[Tensor]:
-        """The same for the vectors that are 1, or `weights`, on one group of entries each."""
+        positions = torch.arange(like.shape[-1], device=like.device)
         step = max(1, BLOCK_ENTRIES // max(self._x.numel(), self._image.numel()))
-        for first in range(0, count, step):
-            check_deadline()
-            chosen = torch.arange(first, min(first + step, count), device=like.device)
-            seeds = (chosen.unsqueeze(-1) == group_of).to(like.dtype)
-            seeds = seeds if weights is None else seeds * weights.to(like.dtype)
-            if like.ndim == 2:
-                yield self._source.vectorized(
-                    operator, seeds.unsqueeze(1).expand(-1, *like.shape)
-                ).movedim(0, 1)
-            else:
-                yield self._source.vectorized(operator, seeds)
+        for chosen in positions.split(step):
+            yield self._on_seeds(operator, like, (chosen.unsqueeze(-1) == positions).to(like.dtype))
+
+    def _on_seeds(
+        self, operator: Callable[[Tensor], Tensor], like: Tensor, seeds: Tensor
+    ) -> Tensor:
+        """Every item of a batch gets the same seeds."""
+        check_deadline()
+        if like.ndim == 1:
+            return self._source.vectorized(operator, seeds)
+        return self._source.vectorized(
+            operator, seeds.unsqueeze(1).expand(-1, *like.shape)
+        ).movedim(0, 1)

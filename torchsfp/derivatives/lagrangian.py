@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from torchsfp.basics.deadline import check_deadline
-from torchsfp.derivatives.sparsity import Array, Pattern
-from torchsfp.derivatives.vectorized import BLOCK_ENTRIES, Vectorized
+from torchsfp.derivatives.sparsity import Array, Pattern, grouped
+from torchsfp.derivatives.vectorized import Vectorized
 
 # Up to so many unknowns, a pass for each costs less than finding a pattern.
 _FEW_UNKNOWNS = 64
@@ -99,7 +99,7 @@ class SecondDerivatives:
         if (found := self.sparse) is not None:
             return found
         height, width = self.shape
-        rows = np.concatenate(list(self.sums_of_rows(np.arange(height), np.ones(height))), 1)
+        rows = np.concatenate(list(self.sums_of_rows(grouped(np.arange(height), 1.0, width))), 1)
         places = np.tile(np.arange(width), height), width * np.arange(height + 1)
         whole = scipy.sparse.csr_array((rows.ravel().astype(np.float64), *places), self.shape)
         return self._in_own_units(whole)
@@ -111,12 +111,9 @@ class SecondDerivatives:
             matrix.data = np.divide(matrix.data, steps, out=0 * matrix.data, where=steps > 0)
         return matrix
 
-    def sums_of_rows(self, groups: Array, weights: Array) -> Iterator[Array]:
-        count, block = int(groups.max()) + 1, max(1, BLOCK_ENTRIES // self.shape[1])
-        for first in range(0, count, block):
-            chosen = np.arange(first, min(first + block, count))[:, None]
-            seeds = torch.from_numpy((chosen == groups) * weights).to(self._steps)
-            yield self._on_each(seeds).numpy(force=True)[None]
+    def sums_of_rows(self, weights: Iterator[Array]) -> Iterator[Array]:
+        for block in weights:
+            yield self._on_each(torch.from_numpy(block).to(self._steps)).numpy(force=True)[None]
 
     def column(self, j: int) -> Array:
         """One of `H` is also a row, and one of `Jᵀ` takes a plain backward pass."""

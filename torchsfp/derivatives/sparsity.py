@@ -4,11 +4,15 @@ Rows that share no column get one colour, and one pass gives all rows of a colou
 would give every row its own colour, so such columns come from forward products instead.
 """
 
+import itertools
 import warnings
 from collections.abc import Iterator
 from typing import Any, Protocol
 
 import numpy as np
+
+from torchsfp.derivatives.vectorized import BLOCK_ENTRIES
+from torchsfp.linalg.convert import with_values
 
 Array = np.ndarray
 
@@ -25,8 +29,17 @@ class Probed(Protocol):
     shape: tuple[int, int]
     precision: float
 
-    def sums_of_rows(self, groups: Array, weights: Array) -> Iterator[Array]: ...
+    def sums_of_rows(self, weights: Iterator[Array]) -> Iterator[Array]:
+        """For each block of weights (sums, rows), one of shape (items, sums, columns)."""
+
     def column(self, j: int) -> Array: ...
+
+
+def grouped(groups: Array, weights: Array | float, width: int) -> Iterator[Array]:
+    """The weights that sum each group's rows, in blocks that suit a Jacobian so wide."""
+    count, block = int(groups.max()) + 1, max(1, BLOCK_ENTRIES // max(width, len(groups)))
+    for first in range(0, count, block):
+        yield (np.arange(first, min(first + block, count))[:, None] == groups) * weights
 
 
 class Pattern:
@@ -49,8 +62,11 @@ class Pattern:
         if self.pattern is not None:
             if not self.passes:
                 self._colour()
-            if self.is_dense or _agree(matrices := self._filled(jacobian), jacobian):
-                return None if self.is_dense else matrices
+            if self.is_dense:
+                return None
+            matrices, is_whole = self._filled(jacobian)
+            if is_whole:
+                return matrices
             if self.is_given:
                 message = f"{self.label}: sparsity lacks entries of the Jacobian; they are added"
                 warnings.warn(message, RuntimeWarning, stacklevel=1)
@@ -60,7 +76,7 @@ class Pattern:
         if found is not None:
             self.pattern = found if self.pattern is None else self.pattern + found
             self._colour()
-        return None if self.is_dense else self._filled(jacobian)
+        return None if self.is_dense else self._filled(jacobian)[0]
 
     def _colour(self) -> None:
         from torchsfp.linalg.graphs import colour_rows
@@ -80,15 +96,25 @@ class Pattern:
             self._rows = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
             self.passes = int(self._colours.max()) + 1 + len(self._full)
             self.is_dense = self.passes > _MOST_COLOURS
+            self._mixture = np.random.default_rng(0).uniform(1, 2, pattern.shape[0])
 
-    def _filled(self, jacobian: Probed) -> list[Any]:
-        pattern, colours = self.pattern, self._colours
-        sums = np.concatenate(list(jacobian.sums_of_rows(colours, np.ones(len(colours)))), 1)
-        values = sums[:, colours[self._rows], pattern.indices].astype(np.float64)
+    def _filled(self, jacobian: Probed) -> tuple[list[Any], bool]:
+        """One more sum, of all rows, shows an entry that the pattern lacks, wherever colouring has
+        put it. The flag says that it showed none."""
+        pattern, colours, width = self.pattern, self._colours, jacobian.shape[1]
+        blocks = grouped(colours, 1.0, width)
+        seeds = itertools.chain([np.vstack([self._mixture, next(blocks)])], blocks)
+        sums = np.concatenate(list(jacobian.sums_of_rows(seeds)), 1)
+        values = sums[:, 1 + colours[self._rows], pattern.indices].astype(np.float64)
         for j in self._full.tolist():
             here = pattern.indices == j
             values[:, here] = jacobian.column(j)[:, self._rows[here]]
-        return [type(pattern)((v, pattern.indices, pattern.indptr), pattern.shape) for v in values]
+        is_whole = True
+        for terms, true in zip(values * self._mixture[self._rows], sums[:, 0], strict=True):
+            claimed, size = (np.bincount(pattern.indices, v, width) for v in (terms, abs(terms)))
+            rounding = jacobian.precision**0.5 * size + 10 * jacobian.precision * size.max()
+            is_whole &= not (abs(claimed - true) > rounding).any()
+        return [with_values(pattern, own) for own in values], is_whole
 
 
 def _full_columns(counts: Array) -> Array:
@@ -96,18 +122,6 @@ def _full_columns(counts: Array) -> Array:
     order = np.argsort(-counts, kind="stable")[:_MOST_FULL_COLUMNS]
     colours = np.append(counts[order], 0 if len(order) == len(counts) else counts[order[-1]])
     return order[: np.argmin(colours + _COLOURS_PER_COLUMN * np.arange(len(colours)))]
-
-
-def _agree(matrices: list[Any], jacobian: Probed) -> bool:
-    """One more pass shows an entry that the pattern lacks, wherever colouring has put it."""
-    weights = np.random.default_rng(0).uniform(1, 2, jacobian.shape[0])
-    (sums,) = jacobian.sums_of_rows(np.zeros(len(weights), np.int64), weights)
-    for matrix, true in zip(matrices, sums, strict=True):
-        size = weights @ abs(matrix)
-        rounding = jacobian.precision**0.5 * size + 10 * jacobian.precision * size.max()
-        if (abs(weights @ matrix - true[0]) > rounding).any():
-            return False
-    return True
 
 
 def _detect(jacobian: Probed) -> Any:
@@ -126,7 +140,7 @@ def _detect(jacobian: Probed) -> Any:
 
     def touched(bucket_of: Array) -> Array:
         groups = bucket_of[np.arange(height) // size]
-        sums = jacobian.sums_of_rows(groups, random.uniform(1, 2, height))
+        sums = jacobian.sums_of_rows(grouped(groups, random.uniform(1, 2, height), width))
         return np.concatenate([(block != 0).any(0) for block in sums])
 
     blocks, columns = np.nonzero(touched(np.arange(-(-height // size))))

@@ -72,7 +72,8 @@ class Boundary:
         if isinstance(problem, FlatProblem):
             self.problem, self.unknowns, self.start = problem, problem.unknowns, x0.detach().clone()
             return
-        x0 = x0.x if isinstance(x0, Result) else x0
+        if isinstance(x0, Result):
+            x0 = vars(x0)["as_start"]() if "as_start" in vars(x0) else x0.x
         if _may_be_a_batch(x0):
             self._read(problem, x0, objective)
         else:
@@ -117,7 +118,10 @@ class Boundary:
         images, x = self.problem.images, self.start
         given = [given] if isinstance(given, Tensor) else list(given)
         if len(given) != len(images):
-            raise ValueError(f"there are {len(given)} multipliers for {len(images)} constraints")
+            raise ValueError(
+                f"there are {len(given)} multipliers for {len(images)} constraints; to start from "
+                "a result with other constraints, give its x"
+            )
         flat = []
         for position, (layout, y) in enumerate(zip(images, given, strict=True)):
             with blame(f"the multipliers of {self.problem.constraints[position].label(position)}"):
@@ -174,7 +178,10 @@ class Boundary:
         if result.multipliers is not None:
             pairs = zip(self.problem.images, result.multipliers, strict=False)
             result = dataclasses.replace(result, multipliers=[a.unflatten(y) for a, y in pairs])
-        return in_form(result, self.unknowns)
+        restored = in_form(result, self.unknowns)
+        if self.unknowns.networks:
+            vars(restored)["as_start"] = functools.partial(self.unknowns.as_start, result.x)
+        return restored
 
     @contextlib.contextmanager
     def _setting_up(self) -> Iterator[None]:

@@ -126,3 +126,10 @@ def _from_csr(width: int, offsets: Tensor, columns: Tensor, values: Tensor) -> S
             raise ValueError(f"the sparse matrix has a column index outside 0..{width - 1}")
     columns = columns.to(torch.int32 if width < 2**31 else torch.int64).contiguous()
     return Sparse(offsets[:-1], offsets[1:], columns, _real_entries(values).contiguous(), width)
+
+
+def with_values(matrix: Any, values: np.ndarray) -> Any:
+    """A SciPy matrix of the same pattern. Its constructor's checks take longer than a product."""
+    other = object.__new__(type(matrix))
+    vars(other).update(vars(matrix), data=values)
+    return other

@@ -12,6 +12,7 @@ import scipy.sparse
 from scipy.linalg import lapack
 
 from torchsfp.basics.deadline import check_deadline
+from torchsfp.linalg.convert import with_values
 from torchsfp.linalg.costs import dense_work, sparse_work
 
 Array = np.ndarray
@@ -76,11 +77,12 @@ class SparseSaddle:
     def __init__(self, square: Rows | None, rows: Rows) -> None:
         self._upper, self._sources = _pattern(square, rows)
         self._factor: Any = None
+        self.columns = rows.T
         self.load(square, rows)
 
     def load(self, square: Rows | None, rows: Rows) -> None:
         """Take new values on the same pattern."""
-        self.square, self.rows, self.columns = square, rows, rows.T
+        self.square, self.rows, self.columns = square, rows, with_values(self.columns, rows.data)
         self._own = 0.0 if square is None else square.diagonal()
         blank = np.zeros(self._upper.shape[0])
         values = np.concatenate([blank, () if square is None else square.data, rows.data])
@@ -217,7 +219,7 @@ def equilibrate(square: Rows | None, rows: Rows) -> tuple[Array, Array]:
 def scaled(matrix: Rows, left: Array, right: Array) -> Rows:
     """`diag(left) matrix diag(right)`, on the same pattern."""
     values = matrix.data * np.repeat(left, np.diff(matrix.indptr)) * right[matrix.indices]
-    return Rows((values, matrix.indices, matrix.indptr), matrix.shape)
+    return with_values(matrix, values)
 
 
 def is_semidefinite(square: Rows, share: float) -> bool:

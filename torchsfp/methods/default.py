@@ -28,7 +28,7 @@ class Default(Solver):
     patience = 3 * policy.WINDOW
 
     @property
-    def name(self) -> str:
+    def name_in_result(self) -> str:
         return ""  # it announces each of its methods
 
     def wrote(self, description: str) -> bool:

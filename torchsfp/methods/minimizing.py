@@ -57,7 +57,7 @@ class Minimizing(Solver):
         return description in (repr(self), f"Multipliers({self.solver!r})")
 
     @property
-    def name(self) -> str:
+    def name_in_result(self) -> str:
         return type(self.method).__name__ if isinstance(self.method, Method) else ""
 
     def objective_at(self, point: Evaluation) -> Tensor:
@@ -76,12 +76,13 @@ class Minimizing(Solver):
         progress, point = Progress(**state.memory), state.point
         point = point if point.x is progress.x else Evaluation(point.problem, progress.x)
         if progress.phase == "start":
-            name = self.name or policy.first_method(self.task, self.method == "multipliers")
+            name = self.name_in_result or policy.first_method(
+                self.task, self.method == "multipliers"
+            )
             progress.phase = "interior" if name == "InteriorPoint" else "first point"
         phases = {"interior": self._interior, "outer": self._outer_iteration}
-        return self._showing(
-            phases.get(progress.phase, self._feasibility)(point, progress), progress
-        )
+        shown = phases.get(progress.phase, self._feasibility)(point, progress)
+        return self._showing(shown, progress)
 
     def _showing(self, point: Evaluation, progress: Progress) -> State:
         """Note the best feasible point, which is also the result of an item that has ended."""
@@ -138,11 +139,8 @@ class Minimizing(Solver):
 
     def _feasibility(self, point: Evaluation, progress: Progress) -> Evaluation:
         """For a first point it goes on while it does well; for a compromise, to the end."""
-        task, solver, is_first = (
-            self.task,
-            self.solver or Default(),
-            progress.phase == "first point",
-        )
+        task, solver = self.task, self.solver or Default()
+        is_first = progress.phase == "first point"
         is_near = progress.kkt_residual < policy.NEAR_OPTIMAL
         lacks_point = ~progress.has_feasible_point & (progress.verdict != Verdict.ROUNDING)
         wanted = progress.running & ~is_near if is_first else lacks_point
@@ -153,10 +151,8 @@ class Minimizing(Solver):
             steps = max(1, _FEASIBILITY_STEPS // solver.stride)
             state, _ = towards_feasible(solver, state, task.is_feasible, wanted, steps)
             found, fall = state.point, 0.01 if is_first else 10 * torch.finfo(point.x.dtype).eps
-            progress.x, progress.memory = (
-                found.x.where(wanted.unsqueeze(-1), point.x),
-                {"inner": state},
-            )
+            progress.x = found.x.where(wanted.unsqueeze(-1), point.x)
+            progress.memory = {"inner": state}
             going &= ~task.is_feasible(found) & (found.proximity < point.proximity * (1 - fall))
             going = going if state.settled is None else going & ~state.settled
         if not going.any():

@@ -169,7 +169,7 @@ def _is_cheap_to_ask(point: Evaluation) -> bool:
 def begins_with_newton(task: Task, point: Evaluation, has_factored: bool) -> bool:
     """For `AugmentedLagrangian`. `has_factored` says that `InteriorPoint` has come close."""
     if task.solver is not None:
-        _chosen(point, task.solver.name, "it was asked for")
+        _chosen(point, task.solver.name_in_result, "it was asked for")
         return isinstance(task.solver, GaussNewton)
     if not has_curved_domain(point) and (has_factored or is_small(point, has_second_order=True)):
         return bool(_chosen(point, "GaussNewton", "a factor of the subproblem is cheap"))

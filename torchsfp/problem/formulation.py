@@ -195,6 +195,10 @@ def _rows(block: _Block, image: Tensor) -> Tensor:
 
 
 def _transposed(block: _Block, image: Tensor, y: Array) -> Tensor:
+    if block.bounds.function is None:
+        spread = np.zeros(len(image))
+        spread[_entries(block, len(image))] = y
+        return torch.from_numpy(spread).to(image)
     leaf = image.detach().requires_grad_()
     with torch.enable_grad():
         return gradient_of(torch.dot(_rows(block, leaf), torch.from_numpy(y).to(leaf)), leaf)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchsfp.derivatives.jacobians import FunctionMap
 from torchsfp.derivatives.lagrangian import Lagrangian, Recorded, SecondDerivatives
 from torchsfp.linalg.central_path import QuadraticProgram
+from torchsfp.linalg.convert import with_values
 from torchsfp.linalg.saddle import Array, Rows
 from torchsfp.maps.linear import LargestEntry
 from torchsfp.objectives.envelope import Nonsmooth
@@ -117,10 +118,9 @@ class Program(Formulation):
         """From `[H, Jᵀ]` to the Jacobian of all rows, and the Hessian."""
         if self._assembly is None or self._assembly[0] != both.nnz:  # a pattern only ever grows
             self._assembly = both.nnz, *self._places(both)
-        _, (of_j, j_places), (of_h, h_places) = self._assembly
+        _, (of_j, jacobian), (of_h, hessian) = self._assembly
         values = np.concatenate([self.matrix.data, both.data[of_j]])
-        jacobian = Rows((values, *j_places), (len(self.softness), self.width))
-        return jacobian, Rows((both.data[of_h], *h_places), (self.width, self.width))
+        return with_values(jacobian, values), with_values(hessian, both.data[of_h])
 
     def _places(self, both: Rows) -> tuple[Any, Any]:
         unknown, matrix = np.repeat(np.arange(self.size), np.diff(both.indptr)), self.matrix
@@ -132,7 +132,9 @@ class Program(Formulation):
         j_starts = np.concatenate([matrix.indptr, matrix.nnz + counts.cumsum()])
         h_starts = np.append(0, np.bincount(unknown[of_h], minlength=self.width).cumsum())
         j_columns = np.concatenate([matrix.indices, unknown[of_j]])
-        return (of_j, (j_columns, j_starts)), (of_h, (both.indices[of_h].astype(int), h_starts))
+        jacobian = Rows((0.0 * j_columns, j_columns, j_starts), (len(self.softness), self.width))
+        hessian = Rows((0.0 * of_h, both.indices[of_h], h_starts), (self.width, self.width))
+        return (of_j, jacobian), (of_h, hessian)
 
     def quadratic(
         self,

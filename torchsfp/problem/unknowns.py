@@ -107,6 +107,10 @@ class Unknowns:
         """What a result or a callback shows: the same, but a state dict for each module."""
         return self._restored(x, _Network.state_dict)
 
+    def as_start(self, x: Tensor) -> Any:
+        """A start of the same form at `x`. Each module is a copy."""
+        return self._restored(x.detach(), _Network.loaded)
+
     def _restored(self, x: Tensor, convert: Callable[["_Network", Any], Any]) -> Any:
         tree = self.layout.unflatten(x)
         if not self.networks:
@@ -155,15 +159,7 @@ class _Network:
     @functools.cached_property
     def _twin(self) -> tuple[nn.Module, list[tuple[Any, str, str]]]:
         """A private copy, and each place in it that holds an unknown."""
-        module = self.module
-        # Parameters need no copy, and torch refuses to copy a tensor that is part of a graph.
-        derived = (v for m in module.modules() for v in vars(m).values() if isinstance(v, Tensor))
-        shared = [*module.parameters(), *(tensor for tensor in derived if not tensor.is_leaf)]
-        try:
-            twin = copy.deepcopy(module, {id(tensor): tensor for tensor in shared})
-        except (TypeError, RuntimeError) as error:
-            raise TypeError(f"a module in x0 must allow copy.deepcopy: {error}") from error
-        places = []
+        module, twin, places = self.module, self._copy({}), []
         for path, parameter in module.named_parameters(remove_duplicate=False):
             if id(parameter) in self._names:
                 *parents, key = path.split(".")
@@ -177,6 +173,20 @@ class _Network:
         for parameters, key, name in places:
             parameters[key] = values[name]
         return twin
+
+    def loaded(self, values: dict[str, Tensor]) -> nn.Module:
+        new = {id(self.trainable[name]): nn.Parameter(v.clone()) for name, v in values.items()}
+        return self._copy(new)
+
+    def _copy(self, replaced: dict[int, Tensor]) -> nn.Module:
+        module = self.module
+        # Parameters need no copy, and torch refuses to copy a tensor that is part of a graph.
+        derived = (v for m in module.modules() for v in vars(m).values() if isinstance(v, Tensor))
+        shared = [*module.parameters(), *(tensor for tensor in derived if not tensor.is_leaf)]
+        try:
+            return copy.deepcopy(module, {id(tensor): tensor for tensor in shared} | replaced)
+        except (TypeError, RuntimeError) as error:
+            raise TypeError(f"a module in x0 must allow copy.deepcopy: {error}") from error
 
     def state_dict(self, values: dict[str, Tensor]) -> dict[str, Any]:
         """Whole, with buffers and frozen parameters, so that it loads strictly."""

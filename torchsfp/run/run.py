@@ -52,8 +52,8 @@ class Run:
         """The latest scalars by name: numbers, or for a batch an array of them."""
         self.changes: list[tuple[int, str, str]] = []
         """Each change of method: the iteration that made it, the new method, and the reason."""
-        if solver.name:
-            start.problem.announce(solver.name, "it was asked for")
+        if solver.name_in_result:
+            start.problem.announce(solver.name_in_result, "it was asked for")
         self.state = solver.init(start)
         self.unknowns = unknowns or Unknowns(start.x)
 

@@ -75,8 +75,8 @@ class Solver:
         return 1
 
     @property
-    def name(self) -> str:
-        """What `result.method` calls it."""
+    def name_in_result(self) -> str:
+        """What `result.method` calls it, unless it announces methods of its own."""
         return type(self).__name__
 
     def init(self, point: Evaluation) -> State:
@@ -107,8 +107,8 @@ class Wrapper(Solver):
         self.solver = as_solver(solver)
 
     @property
-    def name(self) -> str:
-        return f"{type(self).__name__}({self.solver.name})"
+    def name_in_result(self) -> str:
+        return f"{type(self).__name__}({self.solver.name_in_result})"
 
     @property
     def patience(self) -> int:  # type: ignore[override]

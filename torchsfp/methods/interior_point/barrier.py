@@ -74,11 +74,11 @@ class BarrierProblem:
     def unknowns(self, x: Array) -> Array:
         return x * self._to_values[: len(x)] * ~self.is_fixed
 
-    def multipliers(self, point: Point) -> Array:
-        """Signed, for each value of the original program."""
+    def multipliers(self, point: Point, *, with_fixed: bool = True) -> Array:
+        """Signed, for each value of the original program. Fixed unknowns' cost a backward pass."""
         width = len(self.units)
         signed = self.sides.multipliers(point.iterate) * self._to_values / self.factor
-        if self.is_fixed.any():
+        if with_fixed and self.is_fixed.any():
             gradient = self.program.gradient(point.trial.values, signed[width:])
             signed[:width][self.is_fixed] = -gradient[self.is_fixed]
         return signed

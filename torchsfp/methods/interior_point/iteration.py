@@ -41,8 +41,9 @@ def interior_iteration(
     progress.x, progress.multipliers, progress.memory = shown.x, y, {"items": memories}
     progress.verdict = numbers("verdict", progress.verdict)
     progress.kkt_residual = numbers("kkt_residual", progress.kkt_residual)
+    logged = {"barrier": "barrier", "step_size": "step_size", "kkt_residual": "scaled_error"}
     progress.logs = {
-        name: numbers(name, progress.kkt_residual) if is_batch else getattr(outcomes[0], name)
-        for name in ("barrier", "step_size")
+        key: numbers(name, progress.kkt_residual) if is_batch else getattr(outcomes[0], name)
+        for key, name in logged.items()
     }
     return shown

@@ -25,7 +25,7 @@ from torchsfp.problem.evaluation import Evaluation
 from torchsfp.solvers.stationarity import is_rounding
 
 # The scaled KKT error from which a point is put to the test that no units alter.
-_FIRST_TOL = {torch.float64: 1e-9, torch.float32: 1e-4}
+_FIRST_TOL = {torch.float64: 1e-8, torch.float32: 1e-4}
 _LEAST_TOL = 1e-40
 _EXACT_ENOUGH = 1e-12
 _RESTORING_STEPS = 300
@@ -39,6 +39,7 @@ class Outcome(NamedTuple):
     verdict: Verdict = Verdict.NONE
     barrier: float = 0.0
     step_size: float = 0.0
+    scaled_error: float = 0.0
 
 
 @dataclass
@@ -78,20 +79,16 @@ class Search:
         return far_limit(units_of(self.start.x.abs()))
 
     def advance(self, stored: dict[str, Any] | None, y: Blocks) -> tuple[Outcome, dict[str, Any]]:
-        """`y` are the last multipliers. They are renewed only when a point is judged."""
         if stored is None:
             is_quadratic = self.survey.is_quadratic and not self.task.is_warm
             memory = _Memory(is_quadratic, _FIRST_TOL[self.start.x.dtype], abs(self.program.start))
         else:
             memory = _revived(stored)
+        step = self._quadratic_step if memory.is_quadratic else self._filter_step
         with np.errstate(all="ignore"):
-            outcome = (self._quadratic_step if memory.is_quadratic else self._filter_step)(
-                memory, y
-            )
-        if memory.state is not None:
-            outcome = outcome._replace(
-                barrier=memory.state.barrier, step_size=memory.state.step_size
-            )
+            outcome = step(memory, y)
+        if (state := memory.state) is not None:
+            outcome = Outcome(*outcome[:4], state.barrier, state.step_size, state.error)
         return outcome, _stored(memory)
 
     def _quadratic_step(self, memory: _Memory, y: Blocks) -> Outcome:
@@ -105,8 +102,9 @@ class Search:
             if state.error < _EXACT_ENOUGH or 1e3 * best.error < min(state.error, 1e-5):
                 break
         else:
-            x = self.program.start + path.x(memory.state.iterate)
-            return Outcome(self._shown(x), y, memory.state.error)
+            point = self._shown(self.program.start + path.x(memory.state.iterate))
+            y = self.program.as_blocks(point, path.multipliers(memory.state.iterate))
+            return Outcome(point, y, memory.state.error)
         outcome = Outcome(self.start, y, math.inf, Verdict.GAVE_UP)
         if best is not None:
             x = self.program.start + path.x(best.iterate)
@@ -129,6 +127,7 @@ class Search:
         here = path.point(state)
         x = here.trial.values.x
         memory.seen, point = np.maximum(memory.seen, abs(x)), self._shown(x)
+        y = self.program.as_blocks(point, path.problem.multipliers(here, with_fixed=False))
         if (near := self._if_unbounded(point, here.trial.values.objective)) is not None:
             return Outcome(near, y, state.error, Verdict.UNBOUNDED)
         # Rounding may keep the scaled error from its tolerance, although the point is optimal.
@@ -136,9 +135,8 @@ class Search:
         is_level = before.error / 2 < state.error < tol and before.barrier == state.barrier
         if state.error > memory.tol and not (has_ended or is_level):
             return Outcome(point, y, state.error)
-        if verdict := self._without_minimum(
-            point, x - path.problem.x(before.iterate.values), memory
-        ):
+        last_step = x - path.problem.x(before.iterate.values)
+        if verdict := self._without_minimum(point, last_step, memory):
             return Outcome(point, y, state.error, verdict)
         if (lower := path.way_down(state)) is not None:
             memory.state, memory.tol = lower, _FIRST_TOL[point.x.dtype]
@@ -191,10 +189,8 @@ class Search:
         bound = np.where(own > 0, program.upper[: len(x)], program.lower[: len(x)])
         distance = abs(x - bound)
         is_active = distance * abs(signed).max() < 1e-6 * abs(own) * np.maximum(seen, abs(bound))
-        candidates = [np.where(is_active, bound, x)] * bool((is_active & (distance > 0)).any()) + [
-            x
-        ]
-        for point in map(self._shown, candidates):
+        snapped = np.where(is_active, bound, x)
+        for point in map(self._shown, [x] if (snapped == x).all() else [snapped, x]):
             if self.task.is_feasible(point):
                 y = program.as_blocks(point, signed)
                 if (residual := self._residual(point, y, seen)) <= tol:

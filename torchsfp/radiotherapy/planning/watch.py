@@ -43,8 +43,8 @@ class Watched(Wrapper):
         return f"{self.solver!r} for {self.settings}"
 
     @property
-    def name(self) -> str:
-        return self.solver.name
+    def name_in_result(self) -> str:
+        return self.solver.name_in_result
 
     def wrote(self, description: str) -> bool:
         ending = f" for {self.settings}"
