@@ -176,6 +176,17 @@ def test_no_function_is_called_outside_the_bounds():
     assert sfp.minimize(objective, HS71, START, method=METHOD).optimal
 
 
+def test_an_iteration_with_a_full_step_calls_each_function_once():
+    calls, counts = [], []
+    sfp.minimize(
+        lambda x: calls.append(1) or cost(x),
+        HS71,
+        START,
+        callbacks=lambda _: counts.append(len(calls)),
+    )
+    assert np.median(np.diff(counts)) == 1
+
+
 def test_every_form_of_unknown():
     layer = torch.nn.Linear(1, 1).double()
     start = {"z": torch.ones(2, dtype=torch.complex128), "net": layer, "p": torch.ones(3).double()}

@@ -19,14 +19,16 @@ from torchsfp.derivatives.vectorized import Vectorized
 # Up to so many unknowns, a pass for each costs less than finding a pattern.
 _FEW_UNKNOWNS = 64
 
+Functions = Callable[[Tensor], tuple[Tensor, Tensor, dict[int, Tensor]]]
+
 
 class Recorded:
-    """The objective and the rows at one point, with their graph."""
+    """The objective and the rows at one point, with their graph, and the `images` on the way."""
 
-    def __init__(self, functions: Callable[[Tensor], tuple[Tensor, Tensor]], x: Tensor) -> None:
+    def __init__(self, functions: Functions, x: Tensor) -> None:
         self.x = x.detach().requires_grad_()
         with torch.enable_grad():
-            self.objective, self.rows = functions(self.x)
+            self.objective, self.rows, self.images = functions(self.x)
 
     @torch.enable_grad()
     def gradient(self, factor: float, y: Tensor | None = None, *, twice: bool = False) -> Tensor:
@@ -41,9 +43,9 @@ class Recorded:
 
 
 class Lagrangian:
-    """`functions` gives `f(x)` and the vector `c(x)`, for one item."""
+    """`functions` gives `f(x)`, the vector `c(x)` and the maps' images, for one item."""
 
-    def __init__(self, functions: Callable[[Tensor], tuple[Tensor, Tensor]]) -> None:
+    def __init__(self, functions: Functions) -> None:
         self.functions = functions
         self.pattern, self.vectorized = Pattern("the Lagrangian", None), Vectorized()
         self.is_differenced = False

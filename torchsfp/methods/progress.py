@@ -39,7 +39,8 @@ class Task:
     def value(self, point: Evaluation) -> Tensor:
         pairs = zip(point.problem.terms, point.images, strict=True)
         costs = [term.set.cost(y) for term, y in pairs if isinstance(term.set, Penalized)]
-        return total([self.objective.value(point.x), *costs])
+        known = vars(point).get("objective")
+        return total([self.objective.value(point.x) if known is None else known, *costs])
 
     def is_feasible(self, point: Evaluation) -> Tensor:
         return is_feasible(point, self.start, entrywise=self.entrywise)

@@ -112,14 +112,15 @@ class Formulation:
         matrix = parts[0] if len(parts) == 1 else scipy.sparse.vstack(parts, "csr")
         return start, matrix, np.concatenate(limits, 1)
 
-    def varying_rows(self, x: Tensor) -> Tensor:
+    def varying_rows(self, x: Tensor) -> tuple[Tensor, dict[int, Tensor]]:
+        """And the image of each map that they need, by its `id`."""
         images: dict[int, Tensor] = {}
         rows = []
         for block in self._varying:
             if id(source := block.source) not in images:
                 images[id(source)] = _image(source, x)
             rows.append(_rows(block, images[id(source)]))
-        return rows[0] if len(rows) == 1 else torch.cat([x.new_zeros(0), *rows])
+        return rows[0] if len(rows) == 1 else torch.cat([x.new_zeros(0), *rows]), images
 
     def of_rows(self, by_term: Sequence[float]) -> Array:
         """From a number for each constraint to one for each row."""

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsfp.derivatives.jacobians import FunctionMap
+from torchsfp.derivatives.jacobians import FunctionMap, RecordedJacobian
 from torchsfp.derivatives.lagrangian import Lagrangian, Recorded, SecondDerivatives
 from torchsfp.linalg.central_path import QuadraticProgram
 from torchsfp.linalg.convert import with_values
@@ -45,9 +45,9 @@ class Program(Formulation):
         self._sizes = np.where(self.start != 0, abs(self.start), 1.0)[: self.size]
         self._assembly: Any = None
 
-    def _functions(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _functions(self, x: Tensor) -> tuple[Tensor, Tensor, dict[int, Tensor]]:
         value = x.new_zeros(()) if self._objective is None else self._objective.value(x)
-        return value, self.varying_rows(x)
+        return value, *self.varying_rows(x)
 
     @property
     def functions(self) -> list[FunctionMap | Nonsmooth]:
@@ -63,6 +63,22 @@ class Program(Formulation):
         objective = x[-1] if self.width > self.size else recorded.objective.detach()
         rows = np.concatenate([self.matrix @ x, to_host(recorded.rows)])
         return Values(x, float(objective), rows, recorded)
+
+    def evaluation(self, at: Values) -> Evaluation:
+        """The problem at the same point, if that is in the domain, with no call of a function."""
+        recorded = at.recorded
+        point = self.point.at(x := recorded.x.detach())
+        if not torch.equal(point.x, x):
+            return point
+        linearized = [
+            (image.detach(), RecordedJacobian(source, recorded.x, image))
+            if isinstance(source, FunctionMap)
+            and (image := recorded.images.get(id(source))) is not None
+            else source.linearize(x)
+            for source in point.problem.maps
+        ]
+        known = {} if self._objective is None else {"objective": recorded.objective.detach()}
+        return point.assuming(linearized=linearized, **known)
 
     def steps(self, x: Array) -> Array:
         """Small changes of the unknowns that stay within their bounds."""

@@ -24,7 +24,7 @@ def least_violation(survey: Survey) -> Evaluation:
         record = np.inf
         while fruitless < method.patience and (following := path.step(state, _TOL)) is not None:
             state = following
-            trial = best.at(program.tensor(path.problem.x(state.iterate.values)))
+            trial = program.evaluation(path.point(state).trial.values)
             fruitless = 0 if trial.proximity < 0.9 * record else fruitless + 1
             record = record if fruitless else float(trial.proximity)
             best = trial if trial.proximity < best.proximity else best

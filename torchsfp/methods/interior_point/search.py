@@ -126,7 +126,10 @@ class Search:
         memory.state = state = state or before
         here = path.point(state)
         x = here.trial.values.x
-        memory.seen, point = np.maximum(memory.seen, abs(x)), self._shown(x)
+        memory.seen, point = (
+            np.maximum(memory.seen, abs(x)),
+            self.program.evaluation(here.trial.values),
+        )
         y = self.program.as_blocks(point, path.problem.multipliers(here, with_fixed=False))
         if (near := self._if_unbounded(point, here.trial.values.objective)) is not None:
             return Outcome(near, y, state.error, Verdict.UNBOUNDED)
