@@ -201,6 +201,25 @@ def test_a_sparse_hessian_comes_from_differences(function):
     assert_close(result.x, np.ones(200), 1e-7)
 
 
+@pytest.mark.parametrize("function", [OnceDifferentiable, Forgetful])
+def test_the_gradient_of_a_solution_is_refused_without_second_derivatives(function):
+    slope = tensor([2.0]).requires_grad_()
+    with pytest.raises(ValueError, match="objective's second derivatives"):
+        sfp.minimize(
+            lambda x: (function.apply(x) - slope * x).sum(), FREE, [0.0], differentiable=True
+        )
+    with pytest.raises(ValueError, match="map's second derivatives"):
+        sfp.solve(on(sfp.Point(slope), function.apply), [0.0], differentiable=True)
+
+
+def test_a_hessian_that_a_branch_fills_is_never_formed():
+    def objective(x):
+        return (x - 2).cosh().sum() + 1e4 * (x.mean() - 1).relu() ** 3
+
+    result = sfp.minimize(objective, FREE, np.zeros(10_000))
+    assert result.optimal and result.method.startswith("InteriorPoint, AugmentedLagrangian")
+
+
 def test_a_derivative_that_cannot_be_mended_is_located():
     result = sfp.solve(on(sfp.Point(-1.0), lambda x: x[0] ** 2 + x[1].abs().sqrt()), [1.0, 0.0])
     assert result.status == "stalled" and "NaN for entries [1] of x" in result.message

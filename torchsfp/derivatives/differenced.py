@@ -42,3 +42,22 @@ class DifferencedHessian:
 
     def host_rows(self) -> None:
         return None
+
+
+@torch.enable_grad()
+def lacks_second_derivatives(function: Callable[[Tensor], Tensor], x: Tensor) -> bool:
+    """For a function with one value for each item. It looks beside `x`, which may be on a kink."""
+
+    def gradient(leaf: Tensor, twice: bool = False) -> Tensor:
+        value = (function(leaf) + 0 * (leaf * leaf).sum(-1)).sum()
+        return torch.autograd.grad(value, leaf, create_graph=twice)[0]
+
+    near = x.detach() + 1e-3 * x.detach().abs().where(x != 0, 1.0) * probe(x, 1).abs()
+    hessian = DifferencedHessian(lambda v: gradient(v.requires_grad_()), near)
+    leaf = near.clone().requires_grad_()
+    try:
+        return hessian.contradicts(lambda v: torch.autograd.grad(gradient(leaf, True), leaf, v)[0])
+    except NotImplementedError:
+        return True
+    except (RuntimeError, ValueError):  # it may refuse points outside the problem's domain
+        return False

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchsfp.basics.deadline import check_deadline
 from torchsfp.derivatives.sparsity import Array, Pattern, grouped
 from torchsfp.derivatives.vectorized import Vectorized
+from torchsfp.linalg.costs import MOST_DENSE_ENTRIES, TooDense
 
 # Up to so many unknowns, a pass for each costs less than finding a pattern.
 _FEW_UNKNOWNS = 64
@@ -101,6 +102,8 @@ class SecondDerivatives:
         if (found := self.sparse) is not None:
             return found
         height, width = self.shape
+        if height * width > MOST_DENSE_ENTRIES:
+            raise TooDense
         rows = np.concatenate(list(self.sums_of_rows(grouped(np.arange(height), 1.0, width))), 1)
         places = np.tile(np.arange(width), height), width * np.arange(height + 1)
         whole = scipy.sparse.csr_array((rows.ravel().astype(np.float64), *places), self.shape)

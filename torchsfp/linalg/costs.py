@@ -17,6 +17,10 @@ MOST_MATRIX_ENTRIES = 2**23  # to copy to the host and order
 _MOST_FACTOR_ENTRIES = 2**26  # about 1 GB as a sparse factor
 
 
+class TooDense(Exception):
+    """A pattern has grown until it, or its factor, would not fit in memory."""
+
+
 def dense_work(rows: int, width: int, held: int | None = None) -> float:
     """To form and factor the Gram matrix of so many rows, of which `held` are in memory at once."""
     if (rows if held is None else held) * width + width**2 > 2 * MOST_DENSE_ENTRIES:

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchsfp.derivatives.jacobians import MatrixMap
 from torchsfp.linalg.sparse import Sparse
 from torchsfp.linalg.threads import on_host
-from torchsfp.linalg.vectors import every, probe
+from torchsfp.linalg.vectors import probe
 from torchsfp.methods.interior_point.survey import Survey, survey, survey_of_constraints
 from torchsfp.methods.progress import Task, Unsuitable
 from torchsfp.problem.evaluation import Evaluation
@@ -171,17 +171,19 @@ def begins_with_newton(task: Task, point: Evaluation, has_factored: bool) -> boo
     if task.solver is not None:
         _chosen(point, task.solver.name_in_result, "it was asked for")
         return isinstance(task.solver, GaussNewton)
-    if not has_curved_domain(point) and (has_factored or is_small(point, has_second_order=True)):
-        return bool(_chosen(point, "GaussNewton", "a factor of the subproblem is cheap"))
-    return not _chosen(point, "LBFGS", "its steps are cheap, and may be enough")
+    is_cheap = has_factored or is_small(point, has_second_order=True)
+    if is_newton := is_cheap and not has_curved_domain(point):
+        _chosen(point, "GaussNewton", "a factor of the subproblem is cheap")
+    else:
+        _chosen(point, "LBFGS", "its steps are cheap, and may be enough")
+    return is_newton
 
 
 def turns_to_newton(subproblem: Evaluation, steps: int) -> bool:
-    if has_curved_domain(subproblem) or not _newton_pays(
-        subproblem, torch.tensor(steps, device="cpu")
-    ):
-        return False
-    return bool(_chosen(subproblem, "GaussNewton", _SLOW))
+    spent = torch.tensor(steps, device="cpu")
+    if turns := not has_curved_domain(subproblem) and bool(_newton_pays(subproblem, spent)):
+        _chosen(subproblem, "GaussNewton", _SLOW)
+    return turns
 
 
 # ---- minimize ----
@@ -225,9 +227,9 @@ def first_method(task: Task, only_quadratic: bool) -> str:
 
 def after_interior_point(point: Evaluation, gave_up: Tensor) -> bool:
     """Whether `AugmentedLagrangian` takes over. It needs less smoothness, and no interior."""
-    if every(~gave_up):
-        return False
-    return bool(_chosen(point, "AugmentedLagrangian", "InteriorPoint ended short of an optimum"))
+    if takes_over := bool(gave_up.any()):
+        _chosen(point, "AugmentedLagrangian", "InteriorPoint ended short of an optimum")
+    return takes_over
 
 
 def _against_interior_point(task: Task, only_quadratic: bool) -> str | None:
@@ -249,9 +251,7 @@ def _needs_interior(task: Task) -> bool:
     """Whether the objective is undefined on the edge of the domain, where a projection ends."""
     x = task.start.x
     edge = task.start.at(x + 10 * (1 + x.abs()) * probe(x).sign())
-    return task.start.problem.domain is not None and bool(
-        task.objective.value(edge.x).isnan().any()
-    )
+    return edge.problem.domain is not None and bool(task.objective.value(edge.x).isnan().any())
 
 
 def _against_its_cost(found: Survey) -> str | None:

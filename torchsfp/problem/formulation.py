@@ -61,7 +61,9 @@ class Formulation:
     def _sorted(self, takes_bounds: bool) -> tuple[list[_Block], list[_Block], list[_Block]]:
         """The blocks that bound `x` itself, the rows of a matrix, and the rows of a function."""
         problem, x = self.point.problem, self.point.x
-        stated: list[Any] = [(None, IdentityMap(x), problem.domain, x)] * bool(problem.domain)
+        stated: list[Any] = (
+            [] if problem.domain is None else [(None, IdentityMap(x), problem.domain, x)]
+        )
         for k, (term, image) in enumerate(zip(problem.terms, self.point.images, strict=True)):
             stated.append((k, problem.maps[term.source], term.set, image))
         on_x: list[_Block] = []

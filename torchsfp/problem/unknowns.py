@@ -178,7 +178,7 @@ class _Network:
         new = {id(self.trainable[name]): nn.Parameter(v.clone()) for name, v in values.items()}
         return self._copy(new)
 
-    def _copy(self, replaced: dict[int, Tensor]) -> nn.Module:
+    def _copy(self, replaced: dict[int, Any]) -> nn.Module:
         module = self.module
         # Parameters need no copy, and torch refuses to copy a tensor that is part of a graph.
         derived = (v for m in module.modules() for v in vars(m).values() if isinstance(v, Tensor))

@@ -13,10 +13,11 @@ import torch
 from torch import Tensor
 
 from torchsfp.basics.modes import full_precision
+from torchsfp.derivatives.differenced import lacks_second_derivatives
 from torchsfp.derivatives.jacobians import FunctionMap
 from torchsfp.linalg.norms import largest_eigenvalue
 from torchsfp.linalg.solves import conjugate_gradients
-from torchsfp.linalg.vectors import add_scaled, norm, total
+from torchsfp.linalg.vectors import add_scaled, dot, norm, probe, total
 from torchsfp.maps.linear import Linear
 from torchsfp.problem.statement import Constraint, Problem
 from torchsfp.sets.base import Set, projector
@@ -83,7 +84,11 @@ def _check_map(constraint: Constraint, position: int, x: Tensor) -> None:
     if constraint.map is None or type(constraint.map) is Linear:
         return
     label = constraint.label(position)
-    if not FunctionMap(constraint.map, label).linearize(x)[1].differentiates_twice():
+    source = FunctionMap(constraint.map, label)
+    image, jacobian = source.linearize(x)
+    if not jacobian.differentiates_twice() or lacks_second_derivatives(
+        lambda v: dot(source.evaluate(v), probe(image)), x
+    ):
         raise ValueError(f"{label}: differentiable=True needs the map's second derivatives")
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsfp.derivatives.differenced import lacks_second_derivatives
 from torchsfp.linalg.vectors import total
 from torchsfp.methods.augmented_lagrangian.scaling import natural_scales, units_of
 from torchsfp.methods.progress import Blocks, Task
@@ -33,6 +34,9 @@ def attach_gradient_of_optimum(
     with torch.no_grad():
         units = units_of(solution.abs().maximum(task.start.x.abs()))
         weights = [_PENALTY * s for s in natural_scales(objective, point, multipliers, units)]
+    duals = multipliers[-1]
+    if lacks_second_derivatives(lambda x: objective.rounded(x, duals, 0 * duals)[0], solution):
+        raise ValueError("differentiable=True needs the objective's second derivatives")
     sizes = [block.shape[-1] for block in multipliers]
 
     def updated(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:

@@ -41,12 +41,13 @@ def after_step(region: Region, step: Step, is_curved: bool) -> Region:
     if is_futile or not 0 < step.predicted_decrease < math.inf:
         return Region(radius, damping, -1.0)
     quality = 1.0 if step.is_fine else step.fall / step.predicted_decrease
+    decrease = step.predicted_decrease if step.share else 0.0
     if not is_curved:  # only a row or a bound that the model left out can cut its step short
-        pass
-    elif step.share < 1:
+        return Region(radius, damping, decrease)
+    if step.share < 1:
         radius = step.length
     elif quality < 0.125:
         radius = step.length / 2
     elif quality > 0.375:
         radius = max(radius, 2 * step.length)
-    return Region(radius, damping, step.predicted_decrease if step.share else 0.0)
+    return Region(radius, damping, decrease)

@@ -1,7 +1,10 @@
 """The interior-point method with no objective, for `solve`."""
 
+import contextlib
+
 import numpy as np
 
+from torchsfp.linalg.costs import TooDense
 from torchsfp.methods.interior_point.filter_path import FilterPath
 from torchsfp.methods.interior_point.method import InteriorPoint
 from torchsfp.methods.interior_point.survey import Survey
@@ -15,13 +18,9 @@ def least_violation(survey: Survey) -> Evaluation:
     """The first feasible iterate, or else the one of least proximity, which may be the start."""
     program, method = survey.program, InteriorPoint()
     best, fruitless = program.point, 0
-    with np.errstate(all="ignore"):
-        try:
-            path = FilterPath.surveyed(method, survey)
-            state = path.start()
-        except Unsuitable:
-            return best
-        record = np.inf
+    with np.errstate(all="ignore"), contextlib.suppress(Unsuitable, TooDense):
+        path = FilterPath.surveyed(method, survey)
+        state, record = path.start(), np.inf
         while fruitless < method.patience and (following := path.step(state, _TOL)) is not None:
             state = following
             trial = program.evaluation(path.point(state).trial.values)

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from torchsfp.linalg.costs import TooDense
 from torchsfp.linalg.primal_dual import Iterate, NewtonSystem, Residuals, Sides
-from torchsfp.linalg.saddle import Array, Rows, Saddle, saddle_for
+from torchsfp.linalg.saddle import Array, Rows, Saddle, saddle_for, saddle_work
 
 _FIRST_SHIFT, _LEAST_SHIFT, _MOST_SHIFT = 1e-4, 1e-20, 1e40
 # These make the matrix quasi-definite, so that it has a factor in any order and at any rank.
@@ -18,11 +19,12 @@ class KKTMatrix:
         self.sides, self._dense = sides, dense
         self._held = np.concatenate([is_fixed, np.zeros(len(sides.softness))])
         self._entries: tuple[int, int] | None = None
-        self._loaded: tuple[Rows, Rows] | None = None
         self.saddle: Saddle
 
     def load(self, hessian: Rows, jacobian: Rows) -> None:
         if self._entries != (hessian.nnz, jacobian.nnz):
+            if self._entries and not self._dense and saddle_work(hessian, jacobian) == np.inf:
+                raise TooDense
             is_equation = self.sides.is_equation & (self.sides.softness == 0)
             self.saddle = saddle_for(hessian, jacobian, is_equation, dense=self._dense)
             self._entries = hessian.nnz, jacobian.nnz
@@ -49,9 +51,7 @@ class KKTMatrix:
         while shift < _MOST_SHIFT:
             if (system := self.factored(at, shift)) is not None:
                 step, error = system.step(self.saddle, residuals, excess)
-                if error < _USABLE_ERROR or (
-                    error < np.inf and self._is_sound(system, residuals, excess)
-                ):
+                if error < _USABLE_ERROR or self._is_sound(system, residuals, excess):
                     return system, step, shift
             if shift:
                 shift *= 8 if last_shift else 100

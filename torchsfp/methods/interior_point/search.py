@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from torchsfp.linalg.central_path import CentralPath, PathState
-from torchsfp.linalg.costs import OVERHEAD
+from torchsfp.linalg.costs import OVERHEAD, TooDense
 from torchsfp.linalg.primal_dual import Iterate
 from torchsfp.linalg.saddle import Array
 from torchsfp.methods.augmented_lagrangian.scaling import units_of
@@ -30,6 +30,7 @@ _LEAST_TOL = 1e-40
 _EXACT_ENOUGH = 1e-12
 _RESTORING_STEPS = 300
 _WORK_TO_SHOW = 30 * OVERHEAD
+_TOO_DENSE = "its derivatives or their factor would not fit in memory"
 
 
 class Outcome(NamedTuple):
@@ -63,7 +64,7 @@ class Search:
         self.survey = survey(task, start)
         self.program = self.survey.program
         if self.survey.factor_work() == math.inf:
-            raise Unsuitable("its derivatives or their factor would not fit in memory")
+            raise Unsuitable(_TOO_DENSE)
 
     @functools.cached_property
     def _central_path(self) -> CentralPath:
@@ -85,8 +86,11 @@ class Search:
         else:
             memory = _revived(stored)
         step = self._quadratic_step if memory.is_quadratic else self._filter_step
-        with np.errstate(all="ignore"):
-            outcome = step(memory, y)
+        try:
+            with np.errstate(all="ignore"):
+                outcome = step(memory, y)
+        except TooDense as error:
+            raise Unsuitable(_TOO_DENSE) from error
         if (state := memory.state) is not None:
             outcome = Outcome(*outcome[:4], state.barrier, state.step_size, state.error)
         return outcome, _stored(memory)

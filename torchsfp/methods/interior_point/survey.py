@@ -52,15 +52,12 @@ def _obstacle(point: Evaluation) -> str | None:
     problem = point.problem
     if problem.is_sharded:
         return "a matrix is sharded"
-    if (
-        sum(m.matrix.entries for m in problem.maps if isinstance(m, MatrixMap))
-        > MOST_MATRIX_ENTRIES
-    ):
+    entries = sum(m.matrix.entries for m in problem.maps if isinstance(m, MatrixMap))
+    if entries > MOST_MATRIX_ENTRIES:
         return "the matrices are too large to factor"
-    sets: list[Any] = [
-        (t.label, t.set, y) for t, y in zip(problem.terms, point.images, strict=True)
-    ]
-    for label, region, y in sets + [("the domain", problem.domain, point.x)] * bool(problem.domain):
+    sets = [(t.label, t.set, y) for t, y in zip(problem.terms, point.images, strict=True)]
+    sets += [] if problem.domain is None else [("the domain", problem.domain, point.x)]
+    for label, region, y in sets:
         if region.as_bounds(y) is None:
             name = type(getattr(region, "inner", region)).__name__
             return f"{label}: {name} does not amount to bounds on smooth functions"
@@ -209,13 +206,9 @@ class Survey:
         before, after, predicted, terms = (tensor.numpy(force=True) for tensor in tensors)
         missed = float(abs(after - before - predicted).sum() - 100 * self._eps * abs(after).sum())
         size = float(abs(terms).sum())
-        return (
-            0.0
-            if missed <= 0
-            else missed / size
-            if 0 < size + missed < math.inf and size
-            else math.inf
-        )
+        if missed <= 0:
+            return 0.0
+        return missed / size if size > 0 and math.isfinite(missed + size) else math.inf
 
     def _has_second_derivatives(self) -> bool:
         """Autograd takes a missing one for zero, without a word. Central differences show it."""
