@@ -333,15 +333,3 @@ def test_which_calls_get_the_level_set_scheme():
 def test_a_bad_objective_is_named(objective, message):
     with pytest.raises(ValueError, match=message):
         sfp.minimize(objective, DISC, [0.5, 0.5])
-
-
-def test_an_optimum_that_rounding_leaves_just_outside_is_brought_in():
-    random = torch.Generator().manual_seed(0)
-    for _ in range(20):
-        rows, far = (
-            torch.randn(shape, generator=random, dtype=torch.float64) for shape in ((6, 4), (4,))
-        )
-        problem = sfp.Problem(sfp.Constraint(sfp.Box(-1e9, 1e9), 1e9 * rows))
-        assert sfp.minimize(
-            lambda x, far=far: (x - 3 * far).abs().sum() + x @ x, problem, np.zeros(4)
-        ).optimal

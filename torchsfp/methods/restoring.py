@@ -1,18 +1,14 @@
 """Steps that lower the violation alone."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 from torch import Tensor
 
 from torchsfp.linalg.vectors import every
 from torchsfp.methods.progress import Task
 from torchsfp.problem.evaluation import Evaluation
-from torchsfp.sets.shifted import moved_back
 from torchsfp.solvers.base import Solver, State
 from torchsfp.solvers.gauss_newton import GaussNewton
-
-_OVERSHOOTS = 6
 
 
 class NearbyNewton(GaussNewton):
@@ -48,15 +44,4 @@ def restored(
         return point, 0
     steps = max(1, most // solver.stride)
     state, taken = towards_feasible(solver, solver.init(point), task.is_feasible, wanted, steps)
-    point = state.point
-    # Rounding may leave an image just outside, and then aiming further in helps.
-    for attempt in range(_OVERSHOOTS if taken < steps else 0):
-        met = task.is_feasible(point) | ~wanted
-        if every(met):
-            break
-        pairs = zip(point.problem.terms, point.residuals, strict=True)
-        terms = [replace(t, set=moved_back(t.set, 2**attempt * r)) for t, r in pairs]
-        aimed = solver.step(solver.init(Evaluation(point.problem.variant(terms, None), point.x)))
-        trial = Evaluation(point.problem, aimed.point.x)
-        point = trial.where(~met & (trial.proximity < point.proximity), point)
-    return point, taken * solver.stride
+    return state.point, taken * solver.stride

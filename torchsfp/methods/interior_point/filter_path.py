@@ -153,7 +153,8 @@ class FilterPath:
     def _with_lower_barrier(self, state: FilterState, tol: float) -> FilterState:
         """Equation (7)."""
         method, barrier = self.method, state.barrier
-        lower = max(tol / 11, min(method.barrier_factor * barrier, barrier**method.barrier_power))
+        lower = min(method.barrier_factor * barrier, barrier**method.barrier_power)
+        lower = tol / 11 if lower < 10 * tol else lower  # so close a stop would waste an iteration
         return replace(state, barrier=min(barrier, lower), filter=state.filter.cleared())
 
     def _restored(self, state: FilterState, here: Point) -> FilterState | None:

@@ -25,7 +25,7 @@ from torchsfp.problem.evaluation import Evaluation
 from torchsfp.solvers.stationarity import is_rounding
 
 # The scaled KKT error from which a point is put to the test that no units alter.
-_FIRST_TOL = {torch.float64: 1e-8, torch.float32: 1e-4}
+_FIRST_TOL = {torch.float64: 1e-9, torch.float32: 1e-4}
 _LEAST_TOL = 1e-40
 _EXACT_ENOUGH = 1e-12
 _RESTORING_STEPS = 300

@@ -3,6 +3,7 @@
 import math
 import os
 import struct
+import threading
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -17,6 +18,8 @@ NPY_MAGIC = b"\x93NUMPY"
 ZIP_MAGIC = b"PK\x03\x04"
 _END_MARK, _END_RECORD = b"PK\x05\x06", struct.Struct("<4s6xH10x")  # and the count of members
 _CHUNK_BYTES = 1 << 22
+# NumPy parses a header with `ast`, which in Python 3.11 can fail if two threads use it at once.
+_PARSING = threading.Lock()
 
 
 class ArrayStream:
@@ -25,11 +28,12 @@ class ArrayStream:
     def __init__(self, file: IO[bytes], stored_bytes: int, name: str) -> None:
         self._file, self._name = file, name
         is_first_version = np.lib.format.read_magic(file) == (1, 0)
-        self.shape, self._fortran_order, self.dtype = (
-            np.lib.format.read_array_header_1_0(file)
-            if is_first_version
-            else np.lib.format.read_array_header_2_0(file)
-        )
+        with _PARSING:
+            self.shape, self._fortran_order, self.dtype = (
+                np.lib.format.read_array_header_1_0(file)
+                if is_first_version
+                else np.lib.format.read_array_header_2_0(file)
+            )
         if self.dtype.hasobject:
             raise ValueError(f"{name} holds pickled objects, which are never loaded")
         self.size = math.prod(self.shape)
