@@ -69,6 +69,8 @@ def review_lbfgs(
     now = point.proximity
     ended = items & (now >= mark * (1 - torch.finfo(now.dtype).eps ** 0.5))
     slow = items & ~has_jammed & (_BRISK_FALL * now > mark)
+    if not _is_cheap_to_ask(point):  # at a fair pace, the end may come sooner than the answer
+        slow &= (2 * now > mark) | (spent >= 4 * _STEPS_TO_ASK)
     if (chosen := ended | _newton_pays(point, spent * slow)).any():
         _chosen(point, "GaussNewton", "LBFGS has ended" if ended.any() else _SLOW)
     return chosen
