@@ -68,12 +68,14 @@ class Sides:
     def room(self, values: Array) -> Array:
         return self.sign * (self.bound - values[self.entry])
 
+    def violations(self, at: Iterate, rows: Array) -> Array:
+        return rows - at.values[self.width :] - self.softness * at.y
+
     def residuals(self, at: Iterate, gradient: Array, rows: Array) -> Residuals:
         """`gradient` is `∇f + Jᵀ y`, and `rows` is `c(x)`."""
         dual = np.concatenate([gradient, -at.y]) + self.summed(self.sign * at.z)
         dual[self.width :][self.is_equation] = 0
-        primal = rows - at.values[self.width :] - self.softness * at.y
-        return Residuals(dual, primal, at.slack - self.room(at.values))
+        return Residuals(dual, self.violations(at, rows), at.slack - self.room(at.values))
 
     def multipliers(self, at: Iterate) -> Array:
         """One for each value: positive at an upper bound and negative at a lower one."""

@@ -163,8 +163,9 @@ def _newton_pays(point: Evaluation, spent: Tensor) -> Tensor:
 
 
 def _is_cheap_to_ask(point: Evaluation) -> bool:
-    entries = sum(m.matrix.entries for m in point.problem.maps if isinstance(m, MatrixMap))
-    is_light = point.problem.is_linear and entries <= _FEW_ENTRIES and not point.problem.is_sharded
+    problem = point.problem
+    is_light = problem.is_linear and problem.matrix_entries <= _FEW_ENTRIES
+    is_light = is_light and not problem.is_sharded
     return is_light or (is_small(point) and point.x.shape[-1] <= _FEW_UNKNOWNS)
 
 

@@ -1,4 +1,4 @@
-"""Iterates that run away, and whether that shows an objective with no lower bound."""
+"""Iterates that run away, and whether that shows an objective with no lower bound or minimum."""
 
 import torch
 from torch import Tensor

@@ -77,6 +77,10 @@ class BoundProblem:
         """Whether a user's function has a part in the proximity."""
         return not self.is_linear or self.objective is not None
 
+    @property
+    def matrix_entries(self) -> int:
+        return sum(m.matrix.entries for m in self.maps if isinstance(m, MatrixMap))
+
     def is_compiled_for(self, x: Tensor) -> bool:
         """Whether its products load the kernels anyway, so that other work may as well use them."""
         matrices = (source.matrix for source in self.maps if isinstance(source, MatrixMap))

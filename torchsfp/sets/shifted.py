@@ -4,13 +4,10 @@ from torch import Tensor
 
 from torchsfp.linalg.curvature import Curvature
 from torchsfp.sets.base import RowwiseSet, Set, projector
-from torchsfp.sets.penalized import Penalized
 
 
 def moved_back(region: Set, shift: Tensor) -> Set:
     """Bounds stay bounds, so that solvers can still choose rows."""
-    if isinstance(region, Penalized):
-        return region
     if isinstance(region, RowwiseSet) and region.has_only_bounds:
         return region.with_tensors(lambda bound, _: bound - shift)
     return _Shifted(region, shift)

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torchsfp.derivatives.jacobians import MatrixMap
 from torchsfp.linalg.costs import MOST_MATRIX_ENTRIES
 from torchsfp.problem.binding import BoundProblem
 from torchsfp.problem.evaluation import Evaluation
@@ -18,14 +17,13 @@ if TYPE_CHECKING:
 
 
 def is_polyhedral(problem: BoundProblem) -> bool:
-    entries = sum(m.matrix.entries for m in problem.maps if isinstance(m, MatrixMap))
     return (
         problem.is_linear
         and not problem.divergences
         and isinstance(problem.domain, Box | None)
         and all(isinstance(term.set, Intervals) for term in problem.terms)
         and not problem.is_sharded
-        and entries <= MOST_MATRIX_ENTRIES
+        and problem.matrix_entries <= MOST_MATRIX_ENTRIES
     )
 
 

@@ -115,11 +115,8 @@ class BarrierProblem:
 
     # ---- measures ----
 
-    def violations(self, at: Iterate, trial: Trial) -> Array:
-        return trial.rows - at.values[self.sides.width :] - self.sides.softness * at.y
-
     def theta(self, at: Iterate, trial: Trial) -> float:
-        return float(abs(self.violations(at, trial)).sum())
+        return float(abs(self.sides.violations(at, trial.rows)).sum())
 
     def phi(self, at: Iterate, trial: Trial, barrier: float) -> float:
         logs = (self.damping * at.slack - np.log(at.slack)).sum()

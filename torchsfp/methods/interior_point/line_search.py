@@ -104,7 +104,10 @@ class LineSearch:
         for _ in range(most):
             if not 0 < (theta := self.problem.theta(new, trial)) < _KAPPA_CORRECTION * earlier:
                 break
-            violations, earlier = size * violations + self.problem.violations(new, trial), theta
+            violations, earlier = (
+                size * violations + self.problem.sides.violations(new, trial.rows),
+                theta,
+            )
             if not np.isfinite((step := corrected(violations)).values).all():
                 break
             size = self.at.step_lengths(step, self.tau)[0]

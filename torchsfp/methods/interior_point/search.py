@@ -197,13 +197,14 @@ class Search:
         distance = abs(x - bound)
         is_active = distance * abs(signed).max() < 1e-6 * abs(own) * np.maximum(seen, abs(bound))
         snapped = np.where(is_active, bound, x)
-        for point in map(self._shown, [x] if (snapped == x).all() else [snapped, x]):
-            if self.task.is_feasible(point):
-                y = program.as_blocks(point, signed)
-                if (residual := self._residual(point, y, seen)) <= tol:
-                    return Outcome(point, y, residual, Verdict.OPTIMAL)
-        y = program.as_blocks(point, signed)
-        return Outcome(point, y, self._residual(point, y, seen))
+        if (snapped != x).any() and self.task.is_feasible(point := self._shown(snapped)):
+            y = program.as_blocks(point, signed)
+            if (residual := self._residual(point, y, seen)) <= tol:
+                return Outcome(point, y, residual, Verdict.OPTIMAL)
+        y = program.as_blocks(point := self._shown(x), signed)
+        residual = self._residual(point, y, seen)
+        is_optimal = residual <= tol and self.task.is_feasible(point)
+        return Outcome(point, y, residual, Verdict.OPTIMAL if is_optimal else Verdict.NONE)
 
     def _final(self, x: Array, signed: Array, seen: Array) -> Outcome:
         """The path has ended here. Rounding may have left it just outside."""

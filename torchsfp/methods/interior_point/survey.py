@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsfp.derivatives.jacobians import MatrixMap
 from torchsfp.linalg.costs import MOST_DENSE_ENTRIES, MOST_MATRIX_ENTRIES
 from torchsfp.linalg.vectors import total
 from torchsfp.maps.linear import LargestEntry
@@ -52,8 +51,7 @@ def _obstacle(point: Evaluation) -> str | None:
     problem = point.problem
     if problem.is_sharded:
         return "a matrix is sharded"
-    entries = sum(m.matrix.entries for m in problem.maps if isinstance(m, MatrixMap))
-    if entries > MOST_MATRIX_ENTRIES:
+    if problem.matrix_entries > MOST_MATRIX_ENTRIES:
         return "the matrices are too large to factor"
     sets = [(t.label, t.set, y) for t, y in zip(problem.terms, point.images, strict=True)]
     sets += [] if problem.domain is None else [("the domain", problem.domain, point.x)]

@@ -105,7 +105,7 @@ def _dense_choice(
 def _sparse_choice(point: Evaluation, second_order: Jacobian | None) -> Choice:
     matrices = [source.matrix for source in point.problem.maps if isinstance(source, MatrixMap)]
     dense = sum(m.entries for m in matrices if type(m) is not Sparse)
-    too_many = sum(m.entries for m in matrices) > MOST_MATRIX_ENTRIES
+    too_many = point.problem.matrix_entries > MOST_MATRIX_ENTRIES
     if point.problem.is_sharded or too_many or dense > MOST_MATRIX_ENTRIES / 8:
         return Choice("sparse", math.inf)
     from torchsfp.solvers.models.sparse import SparseFactor
