@@ -13,9 +13,16 @@ from torchsfp.sets.boxes import Box, Intervals
 
 
 class Divergence(Parameterized):
-    """`D(v, u) = φ(v) − φ(u) − ∇φ(u) · (v − u)` for a strictly convex `φ`, along the last axis.
+    """The base of Bregman divergences.
+
+    `D(v, u) = φ(v) − φ(u) − ∇φ(u) · (v − u)` for a strictly convex `φ`, along the last axis.
 
     It is infinite outside the domain of `φ`.
+
+    Examples:
+        >>> import torchsfp as sfp
+        >>> isinstance(sfp.BetaDivergence(1), sfp.Divergence)
+        True
     """
 
     is_euclidean = False

@@ -13,10 +13,20 @@ _SERIES_TERMS = 9
 
 
 class BetaDivergence(Divergence):
-    """`Σ (vᵝ + (β − 1) uᵝ − β v uᵝ⁻¹) / (β (β − 1))`, from `φ(u) = Σ |u|ᵝ / (β (β − 1))`.
+    """The β-divergence of `v` from `u`.
+
+    `Σ (vᵝ + (β − 1) uᵝ − β v uᵝ⁻¹) / (β (β − 1))`, from `φ(u) = Σ |u|ᵝ / (β (β − 1))`.
 
     β = 0 is Itakura-Saito, 1 is Kullback-Leibler and 2 is half the squared distance. For β > 1
     the domain is everything; otherwise entries must not be negative.
+
+    Args:
+        beta: Any real number.
+
+    Examples:
+        >>> import torch, torchsfp as sfp
+        >>> sfp.BetaDivergence(2)(torch.tensor([3.0]), torch.tensor([1.0]))
+        tensor(2.)
     """
 
     def __init__(self, beta: float) -> None:

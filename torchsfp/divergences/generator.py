@@ -22,6 +22,15 @@ class BregmanDivergence(Divergence):
     It returns one number, or one for each entry; the latter declares `φ` separable. A separable
     `φ` is recognised either way and never gets a dense Hessian. Outside its domain it should
     return NaN or infinity, as `torch.log` does.
+
+    Args:
+        generator: `φ`, from a vector of shape (n,) to a number or to shape (n,).
+
+    Examples:
+        >>> import torch, torchsfp as sfp
+        >>> entropy = sfp.BregmanDivergence(lambda u: u * u.log() - u)
+        >>> round(entropy(torch.tensor([2.0]), torch.tensor([1.0])).item(), 4)  # 2 log 2 - 1
+        0.3863
     """
 
     def __init__(self, generator: Callable[[Tensor], Tensor]) -> None:

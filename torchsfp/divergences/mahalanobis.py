@@ -13,7 +13,18 @@ from torchsfp.sets.boxes import Box
 
 
 class Mahalanobis(Divergence):
-    """`½ (v − u)ᵀ M (v − u)` for a symmetric positive definite `M`, or just its diagonal."""
+    """A weighted squared distance.
+
+    `½ (v − u)ᵀ M (v − u)` for a symmetric positive definite `M`, or just its diagonal.
+
+    Args:
+        matrix: `M`, of shape (m, m), or its diagonal, of shape (m,).
+
+    Examples:
+        >>> import torch, torchsfp as sfp
+        >>> sfp.Mahalanobis([2.0, 4.0])(torch.ones(2), torch.zeros(2))
+        tensor(3.)
+    """
 
     is_quadratic = True
     matrix: Tensor

@@ -19,11 +19,22 @@ class TotalVariation(nn.Module):
     of its cells in C order, or of only the cells inside `mask`; they may be complex. `axes` limits
     the differences to some axes, as for a stack of separate images. A cell whose differences all
     vanish adds nothing to the gradient.
+
+    Args:
+        shape: That of the grid of cells.
+        mask: Booleans of that shape, true for the cells that count.
+        axes: Those along which it takes differences. None is all.
+
+    Examples:
+        >>> import torch, torchsfp as sfp
+        >>> sfp.TotalVariation(3)(torch.tensor([0.0, 2.0, 1.0]))
+        tensor(3.)
     """
 
     batched = True
     cells: Tensor
     neighbours: Tensor
+    _uploaded: tuple[Any, ...] = ()
 
     def __init__(
         self, shape: int | Sequence[int], mask: Any = None, *, axes: Sequence[int] | None = None
@@ -69,12 +80,25 @@ class TotalVariation(nn.Module):
             raise ValueError(f"TotalVariation needs {wanted}, not shape {tuple(x.shape)}")
         return x.flatten(-len(self.shape))
 
+    def _indices_on(self, device: torch.device) -> tuple[Tensor, Tensor]:
+        """A module that was left on the host uploads them once."""
+        if self.cells.device == device:
+            return self.cells, self.neighbours
+        own = self.neighbours, self.neighbours._version, device
+        if not self._uploaded or self._uploaded[0] is not own[0] or self._uploaded[1:3] != own[1:]:
+            self._uploaded = (*own, self.cells.to(device), self.neighbours.to(device))
+        return self._uploaded[3:]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_uploaded": ()}
+
     def _differences(self, x: Tensor) -> Tensor:
         if x.is_complex():
             return torch.cat([self._differences(x.real), self._differences(x.imag)], -2)
-        if x.shape[-1] != len(self.cells):
-            x = x.index_select(-1, self.cells.to(x.device))
-        ahead = x.index_select(-1, self.neighbours.to(x.device).flatten())
+        cells, neighbours = self._indices_on(x.device)
+        if x.shape[-1] != len(cells):
+            x = x.index_select(-1, cells)
+        ahead = x.index_select(-1, neighbours.flatten())
         return ahead.unflatten(-1, self.neighbours.shape) - x.unsqueeze(-2)
 
     def forward(self, x: Any) -> Tensor:
@@ -88,7 +112,7 @@ class TotalVariation(nn.Module):
     def kinks(self, x: Tensor) -> Tensor:
         """Which entries of `x` have no partial derivative: those in a term that is zero."""
         shape, x = x.shape, self._as_vectors(x)
-        neighbours = self.neighbours.to(x.device)
+        cells, neighbours = self._indices_on(x.device)
         has_next = neighbours != torch.arange(len(self.cells), device=x.device)
         flat = (column_norms(self._differences(x)) == 0) & has_next.any(0)
         x = x.real
@@ -96,7 +120,7 @@ class TotalVariation(nn.Module):
         for following in neighbours:
             count = count.index_add(-1, following, flat.to(x.dtype))
         if x.shape[-1] != len(self.cells):
-            count = torch.zeros_like(x).index_copy(-1, self.cells.to(x.device), count)
+            count = torch.zeros_like(x).index_copy(-1, cells, count)
         return (count > 0).reshape(shape)
 
     def extra_repr(self) -> str:

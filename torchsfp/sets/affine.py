@@ -1,5 +1,6 @@
 """Sets given by linear equations or one linear inequality."""
 
+import functools
 import math
 from typing import Any
 
@@ -43,8 +44,9 @@ class Plane(VectorSet):
         return add_scaled(y, -self.excess_at(y) / _real_dot(normal, normal), normal)
 
     def as_bounds(self, y: Tensor) -> list[Bounds]:
-        normal, offset = self.normal.to(y), self.offset.to(y)
-        return [Bounds(offset if isinstance(self, Hyperplane) else -math.inf, offset, normal.dot)]
+        normal, offset = self.normal.to(y), self.offset.to(y).unsqueeze(-1)
+        lower = offset if isinstance(self, Hyperplane) else -math.inf
+        return [Bounds(lower, offset, lambda v: dot(normal, v).unsqueeze(-1))]
 
     def binding_curvature(self, y: Tensor, residual: Tensor) -> Curvature:
         normal = self.normal.to(y)
@@ -62,18 +64,57 @@ class Plane(VectorSet):
 
 
 class Hyperplane(Plane):
-    """`{y : normal · y = offset}`."""
+    """One linear equation.
+
+    `{y : normal · y = offset}`.
+
+    Args:
+        normal: Not zero, and of the image's shape. It may have a batch axis.
+        offset: A number, or one for each item of a batch. Default: 0.
+
+    Examples:
+        >>> import torch, torchsfp as sfp
+        >>> sfp.Hyperplane([1.0, 1.0], 2.0).project(torch.zeros(2))
+        tensor([1., 1.])
+    """
 
 
 class Halfspace(Plane):
-    """`{y : normal · y ≤ offset}`."""
+    """One linear inequality.
+
+    `{y : normal · y ≤ offset}`.
+
+    Args:
+        normal: Not zero, and of the image's shape. It may have a batch axis.
+        offset: A number, or one for each item of a batch. Default: 0.
+
+    Examples:
+        >>> import torch, torchsfp as sfp
+        >>> sfp.Halfspace([1.0, 1.0], 2.0).project(torch.tensor([3.0, 1.0]))
+        tensor([2., 0.])
+    """
 
     def excess_at(self, y: Tensor) -> Tensor:
         return super().excess_at(y).clamp(min=0)
 
 
 class AffineSubspace(VectorSet):
-    """`{y : matrix y = offset}`. Rows may repeat; the matrix is held dense."""
+    """The solutions of linear equations.
+
+    `{y : matrix y = offset}`. Rows may repeat. The matrix is held dense, and may be a batch.
+
+    Args:
+        matrix: Of shape (m, n), or (B, m, n) for a batch.
+        offset: A number, or of shape (m,) or (B, m). Default: 0.
+
+    Raises:
+        ValueError: If the equations contradict each other.
+
+    Examples:
+        >>> import torch, torchsfp as sfp
+        >>> sfp.AffineSubspace([[1.0, 1.0]], 2.0).project(torch.zeros(2))
+        tensor([1., 1.])
+    """
 
     matrix: Tensor
     offset: Tensor
@@ -82,16 +123,27 @@ class AffineSubspace(VectorSet):
     def __init__(self, matrix: Any, offset: Any = 0.0) -> None:
         super().__init__()
         is_dense_tensor = isinstance(matrix, Tensor) and matrix.layout == torch.strided
-        checked = as_matrix(matrix)
-        self.hold_tensor("matrix", matrix if is_dense_tensor else checked.dense(), 2)
+        if getattr(matrix, "ndim", 2) != 3:
+            checked = as_matrix(matrix)
+            matrix = matrix if is_dense_tensor else checked.dense()
+        self.hold_tensor("matrix", matrix, 2)
         self.hold_tensor("offset", offset, 1)
-        if self.offset.ndim and self.offset.shape[-1] not in (1, len(self.matrix)):
+        equations = self.matrix.shape[-2]
+        if self.offset.ndim and self.offset.shape[-1] not in (1, equations):
             raise ValueError(
-                f"AffineSubspace: {len(self.matrix)} equations but {self.offset.shape[-1]} offsets"
+                f"AffineSubspace: {equations} equations but {self.offset.shape[-1]} offsets"
+            )
+        if self.matrix.ndim == 3 and self.offset.shape[:-1] not in (
+            (),
+            (1,),
+            self.matrix.shape[:1],
+        ):
+            raise ValueError(
+                f"AffineSubspace: {len(self.matrix)} matrices but offsets for {len(self.offset)}"
             )
         coarsest = max(torch.finfo(tensor.dtype).eps for tensor in (self.matrix, self.offset))
         rows, offsets = self.matrix.detach(), self.offset.detach().to(self.matrix)
-        nearest = self.project(rows.new_zeros(*offsets.shape[:-1], rows.shape[1])).detach()
+        nearest = self.project(rows.new_zeros(*offsets.shape[:-1], rows.shape[-1])).detach()
         if ((times(rows, nearest) - offsets).abs() > coarsest**0.5 * offsets.abs().max()).any():
             raise ValueError("AffineSubspace is empty: its equations contradict each other")
 
@@ -101,7 +153,11 @@ class AffineSubspace(VectorSet):
         return y - times(inverse, times(matrix, y) - self.offset.to(y))
 
     def as_bounds(self, y: Tensor) -> list[Bounds]:
-        return [Bounds(self.offset.to(y), self.offset.to(y), self.matrix.to(y).mv)]
+        return [
+            Bounds(
+                self.offset.to(y), self.offset.to(y), functools.partial(times, self.matrix.to(y))
+            )
+        ]
 
     def binding_curvature(self, y: Tensor, residual: Tensor) -> Curvature:
         if y.shape[-1] > _LARGEST_FULL_CURVATURE:
@@ -122,10 +178,18 @@ class AffineSubspace(VectorSet):
         vars(other)["_inverse"] = self._pseudoinverse(x).detach()
         return other
 
+    def for_items(self, index: Tensor | int) -> "AffineSubspace":
+        other = super().for_items(index)
+        if self._inverse is not None and self._inverse.ndim == 3:
+            vars(other)["_inverse"] = self._inverse[index if len(self._inverse) > 1 else 0]
+        return other
+
     def check_fits(self, y: Tensor) -> None:
-        if self.matrix.shape[1] != y.shape[-1]:
+        if self.matrix.ndim == 3 and (y.ndim == 1 or len(self.matrix) not in (1, y.shape[-2])):
+            raise ValueError(f"AffineSubspace: {len(self.matrix)} matrices do not suit the batch")
+        if self.matrix.shape[-1] != y.shape[-1]:
             raise ValueError(
-                f"AffineSubspace: the matrix has {self.matrix.shape[1]} columns, "
+                f"AffineSubspace: the matrix has {self.matrix.shape[-1]} columns, "
                 f"but the vector has {y.shape[-1]} entries"
             )
         if self.offset.ndim == 2 and self.offset.shape[:1] not in ((1,), y.shape[-2:-1]):

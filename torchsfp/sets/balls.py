@@ -26,7 +26,19 @@ class NormBall(VectorSet):
 
 
 class Ball(NormBall):
-    """`{y : ‖y − center‖₂ ≤ radius}`."""
+    """A Euclidean ball.
+
+    `{y : ‖y − center‖₂ ≤ radius}`.
+
+    Args:
+        center: It broadcasts against the image, and may have a batch axis. Default: 0.
+        radius: A number that is not negative, or one for each item of a batch. Default: 1.
+
+    Examples:
+        >>> import torch, torchsfp as sfp
+        >>> sfp.Ball(0.0, 1.0).project(torch.tensor([3.0, 4.0]))
+        tensor([0.6000, 0.8000])
+    """
 
     def project(self, y: Tensor) -> Tensor:
         center, radius = self.center.to(y), self.radius.to(y.real if y.is_complex() else y)
@@ -37,11 +49,15 @@ class Ball(NormBall):
         return torch.where(outside, on_sphere, y)
 
     def as_bounds(self, y: Tensor) -> list[Bounds]:
-        center, radius = self.center.to(y), self.radius.to(y)
-        if radius == 0:
+        center, radius = self.center.to(y), self.radius.to(y).unsqueeze(-1)
+        if not radius.any():
             return [Bounds(center, center)]
-        # Near the sphere this changes as the distance does, and it is smooth at the centre too.
-        return [Bounds(-math.inf, radius / 2, lambda v: dot(v - center, v - center) / (2 * radius))]
+
+        def squared(v: Tensor) -> Tensor:
+            """Near the sphere it changes as the distance does, and it is smooth at the centre."""
+            return dot(v - center, v - center).unsqueeze(-1) / (2 * radius)
+
+        return [Bounds(-math.inf, radius / 2, squared)]
 
     def binding_curvature(self, y: Tensor, residual: Tensor) -> Curvature:
         offset = y - self.center.to(y)
@@ -51,7 +67,19 @@ class Ball(NormBall):
 
 
 class L1Ball(NormBall):
-    """`{y : ‖y − center‖₁ ≤ radius}`."""
+    """A ball of the 1-norm.
+
+    `{y : ‖y − center‖₁ ≤ radius}`.
+
+    Args:
+        center: It broadcasts against the image, and may have a batch axis. Default: 0.
+        radius: A number that is not negative, or one for each item of a batch. Default: 1.
+
+    Examples:
+        >>> import torch, torchsfp as sfp
+        >>> sfp.L1Ball(0.0, 1.0).project(torch.tensor([3.0, 1.0]))
+        tensor([1., 0.])
+    """
 
     def project(self, y: Tensor) -> Tensor:
         center = self.center.to(y)
@@ -69,7 +97,18 @@ class L1Ball(NormBall):
 
 
 class Simplex(VectorSet):
-    """`{y : y ≥ 0, Σ y = total}`."""
+    """Entries that are not negative, and have a given sum.
+
+    `{y : y ≥ 0, Σ y = total}`.
+
+    Args:
+        total: A number that is not negative, or one for each item of a batch. Default: 1.
+
+    Examples:
+        >>> import torch, torchsfp as sfp
+        >>> sfp.Simplex().project(torch.tensor([1.0, 0.5, -1.0]))
+        tensor([0.7500, 0.2500, 0.0000])
+    """
 
     total: Tensor
 
@@ -83,7 +122,8 @@ class Simplex(VectorSet):
         return on_simplex(y, self.total.to(y))
 
     def as_bounds(self, y: Tensor) -> list[Bounds]:
-        return [Bounds(0.0, math.inf), Bounds(self.total.to(y), self.total.to(y), torch.sum)]
+        total = self.total.to(y).unsqueeze(-1)
+        return [Bounds(0.0, math.inf), Bounds(total, total, lambda v: v.sum(-1, keepdim=True))]
 
     def binding_curvature(self, y: Tensor, residual: Tensor) -> Curvature:
         return _face(self.project(y).sign())

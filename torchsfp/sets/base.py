@@ -4,21 +4,22 @@ import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
-import torch
 from torch import Tensor
 
 from torchsfp.basics.batching import ForEachItem
 from torchsfp.basics.layout import Layout, at_path, path_text
 from torchsfp.basics.parameters import Parameterized
 from torchsfp.linalg.curvature import Curvature
-from torchsfp.linalg.vectors import norm
+from torchsfp.sets.derivative import curvature_of
 from torchsfp.sets.entries import Packing, pack, spread
-
-_MOST_ENTRIES_TO_DIFFERENCE = 100
 
 
 class Bounds(NamedTuple):
-    """`lower ≤ function(y[part]) ≤ upper`, for one item. Without a function they bound entries."""
+    """`lower ≤ function(y[..., part]) ≤ upper`. Without a function they bound entries.
+
+    The function gives a vector for each item, and the bounds broadcast against that. Both stay in
+    the graph of the set's tensors.
+    """
 
     lower: Tensor | float
     upper: Tensor | float
@@ -32,6 +33,14 @@ class Set(Parameterized):
     """A closed set. Subclass it and write `project` for one image, in the form that the map gives.
 
     Set `batched = True` if `project` also handles a leading batch axis by itself.
+
+    Examples:
+        >>> import torchsfp as sfp
+        >>> class Integers(sfp.Set):
+        ...     def project(self, y):
+        ...         return y.round()
+        >>> sfp.solve(sfp.Problem(sfp.Constraint(Integers())), [0.8, 2.1]).x
+        tensor([1., 2.], dtype=torch.float64)
     """
 
     batched = False
@@ -48,28 +57,12 @@ class Set(Parameterized):
         return self if layout.is_flat else Flattened(self, layout)
 
     def as_bounds(self, y: Tensor) -> list[Bounds] | None:
-        """The set as bounds on smooth functions of a vector like `y`, if it has that form."""
+        """The set as bounds on smooth functions of a vector or batch like `y`, if it can be."""
         return None
 
     def binding_curvature(self, y: Tensor, residual: Tensor) -> Curvature:
-        """`I − ∂P`: the curvature of half the squared distance at `y`, or something above it.
-
-        A short vector gets it by differences. For a long one every direction counts as binding.
-        """
-        distance = norm(residual)
-        if y.shape[-1] > _MOST_ENTRIES_TO_DIFFERENCE:
-            return Curvature((distance > 0).to(y.dtype).unsqueeze(-1))
-        eps, units = (
-            torch.finfo(y.dtype).eps,
-            torch.eye(y.shape[-1], dtype=y.dtype, device=y.device),
-        )
-        step = (eps**0.5 * (distance + norm(y)))[..., None, None]
-        moved = y.unsqueeze(-2) + step * units
-        nearest = torch.stack([projector(self)(v) for v in moved.unbind(-2)], -2)
-        slopes = ((moved - nearest - residual.unsqueeze(-2)) / step).nan_to_num(0.0, 0.0, 0.0)
-        values, vectors = torch.linalg.eigh((slopes + slopes.mT) / 2)
-        values = values.clamp(0, 1) * (distance > 0).unsqueeze(-1)
-        return Curvature((vectors * values.unsqueeze(-2)) @ vectors.mT, full=True)
+        """`I − ∂P`: the curvature of half the squared distance at `y`, or something above it."""
+        return curvature_of(projector(self), y, residual)
 
 
 class Flattened(Set):
@@ -94,6 +87,8 @@ class Flattened(Set):
     def check_fits(self, y: Tensor) -> None:
         if isinstance(self.inner, VectorSet):
             self.inner.check_fits(self.layout.unflatten(y))
+        elif not self.inner.names_of_rank(1):  # a number for each item suits any form
+            Parameterized.check_fits(self.inner, y)
 
     def with_tensors(self, change: Callable[[Tensor, int], Tensor]) -> Self:
         other = copy.copy(self)
@@ -146,7 +141,7 @@ class VectorSet(Set):
         vars(other).update(changed, packings=None)
         return other
 
-    def by_modulus(self, layout: Layout) -> Set:
+    def by_modulus(self, layout: Layout) -> Flattened:
         """`laid_out`, for a set whose `project` must see each complex entry as one number."""
         if not all(slot.dtype.is_complex for slot in layout.slots):
             raise TypeError(f"{type(self).__name__} cannot mix real and complex parts: {layout}")

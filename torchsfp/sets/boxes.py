@@ -12,6 +12,9 @@ from torchsfp.sets.base import Bounds, RowwiseSet, Set
 
 
 def clamp(y: Tensor, lower: Tensor | None, upper: Tensor | None) -> Tensor:
+    if lower is not None and upper is not None and lower.requires_grad:
+        y = y.clamp(min=lower.to(y))  # in one call, equal bounds would both get no gradient
+        lower = None
     return y.clamp(None if lower is None else lower.to(y), None if upper is None else upper.to(y))
 
 
@@ -44,7 +47,22 @@ class Intervals(RowwiseSet):
 
 
 class Box(Intervals):
-    """`{y : lower ≤ y ≤ upper}`. A bound broadcasts against `y`, and may be absent or infinite."""
+    """Bounds on each entry.
+
+    `{y : lower ≤ y ≤ upper}`. A bound broadcasts against `y`, and may be absent or infinite.
+
+    Args:
+        lower: It may have a batch axis. None is no bound.
+        upper: Likewise. One of the two must be given.
+
+    Raises:
+        ValueError: If a lower bound exceeds its upper bound.
+
+    Examples:
+        >>> import torch, torchsfp as sfp
+        >>> sfp.Box(0.0, [1.0, 2.0]).project(torch.tensor([-1.0, 5.0]))
+        tensor([0., 2.])
+    """
 
     lower: Tensor | None
     upper: Tensor | None
@@ -89,14 +107,31 @@ class Box(Intervals):
 
 
 class NonNegative(Box):
-    """`{y : y ≥ 0}`."""
+    """No entry is negative.
+
+    `{y : y ≥ 0}`.
+
+    Examples:
+        >>> import torch, torchsfp as sfp
+        >>> sfp.NonNegative().project(torch.tensor([-1.0, 2.0]))
+        tensor([0., 2.])
+    """
 
     def __init__(self) -> None:
         super().__init__(lower=0.0)
 
 
 class Point(Intervals):
-    """`{value}`: the constraint is an equation."""
+    """`{value}`: the constraint is an equation.
+
+    Args:
+        value: It broadcasts against the image, and may be complex or have a batch axis.
+
+    Examples:
+        >>> import torch, torchsfp as sfp
+        >>> sfp.Point(2.0).project(torch.zeros(2))
+        tensor([2., 2.])
+    """
 
     takes_complex = True
     value: Tensor

@@ -17,8 +17,16 @@ class Penalized(RowwiseSet):
     same sum in the objective, it lets a `WorkingSet` leave out the rows that are well inside, and
     keeps a quadratic program one.
 
-    box: the bounds, a `Box` on a vector.
-    weights: a positive number, or one for each entry.
+    Args:
+        box: The bounds, a `Box` on a vector.
+        weights: A positive number, or one for each entry. Default: 1.
+
+    Examples:
+        >>> import torchsfp as sfp
+        >>> problem = sfp.Problem(sfp.Constraint(sfp.Ball(0.0, 1.0)))
+        >>> soft = sfp.Problem(sfp.Constraint(sfp.Penalized(sfp.Box(upper=1.0), 2.0)))
+        >>> sfp.minimize(lambda x: -x.sum(), soft, [0.0]).x
+        tensor([1.5000], dtype=torch.float64)
     """
 
     weights: Tensor

@@ -10,9 +10,8 @@ from torch import Tensor, nn
 
 from torchsfp.basics.layout import Layout, leaves, path_text
 from torchsfp.linalg.curvature import Curvature
-from torchsfp.linalg.vectors import norm
 from torchsfp.sets.base import Bounds, Set, projector
-from torchsfp.sets.boxes import Box, Intervals, Point
+from torchsfp.sets.boxes import Box, Intervals
 from torchsfp.sets.entries import joined
 
 
@@ -77,11 +76,10 @@ class Product(Set):
         return zip(self.sets, *(v.split(self.sizes, -1) for v in vectors), strict=True)
 
     def as_box(self, like: Tensor) -> Box | None:
-        """Solvers do much better on a box. A clamp between equal bounds loses their gradient."""
+        """Solvers do much better on a box."""
         bounds = []
         for part, y in self._beside(like):
-            is_trained = isinstance(part, Point) and part.value.requires_grad
-            if not isinstance(part, Intervals) or is_trained:
+            if not isinstance(part, Intervals):
                 return None
             if any(b.shape[-1:] not in ((), (1,), y.shape) for b in part.bounds_like(y)):
                 part.check_fits(y)
@@ -97,18 +95,23 @@ class Product(Set):
             if (own := part.as_bounds(piece)) is None:
                 return None
             for bounds in own:
-                start, stop, _ = bounds.part.indices(len(piece))
+                start, stop, _ = bounds.part.indices(piece.shape[-1])
                 found.append(bounds._replace(part=slice(first + start, first + stop)))
-            first += len(piece)
+            first += piece.shape[-1]
         return found
 
     def binding_curvature(self, y: Tensor, residual: Tensor) -> Curvature:
-        diagonals = []
-        for part, piece, left in self._beside(y, residual):
-            own = part.binding_curvature(piece, left)
-            values = own.values if own.is_diagonal else (norm(left) > 0).unsqueeze(-1).to(y.dtype)
-            diagonals.append(values.expand_as(piece))
-        return Curvature(torch.cat(diagonals, -1))
+        owns = [part.binding_curvature(*vectors) for part, *vectors in self._beside(y, residual)]
+        if any(own.full for own in owns) or sum(own.spike is not None for own in owns) > 1:
+            return super().binding_curvature(y, residual)
+        pairs = list(zip(owns, y.split(self.sizes, -1), strict=True))
+        diagonal = torch.cat([own.values.expand_as(piece) for own, piece in pairs], -1)
+        if all(own.is_diagonal for own in owns):
+            return Curvature(diagonal)
+        spikes = [
+            0 * piece if own.spike is None else own.spike.expand_as(piece) for own, piece in pairs
+        ]
+        return Curvature(diagonal, spike=torch.cat(spikes, -1))
 
     def check_fits(self, y: Tensor) -> None:
         for part, piece in self._beside(y):

@@ -19,8 +19,15 @@ class Quotas(RowwiseSet):
     `{(y₁, y₂, …) : yₖ ∈ sets[k]}`. As one constraint on a stacked matrix, many goals cost about as
     much in a step as one, and a `WorkingSet` chooses among all their rows.
 
-    sets: each a `Box`, a `Point` or a `PercentViolation`, with no batch axis.
-    sizes: the number of entries in each stretch.
+    Args:
+        sets: Each a `Box`, a `Point` or a `PercentViolation`, with no batch axis.
+        sizes: The number of entries in each stretch.
+
+    Examples:
+        >>> import torch, torchsfp as sfp
+        >>> sets = [sfp.Box(upper=0.0), sfp.PercentViolation(upper=1.0, count=1)]
+        >>> sfp.Quotas(sets, [1, 2]).project(torch.tensor([2.0, 3.0, 4.0]))
+        tensor([0., 1., 4.])
     """
 
     has_only_bounds = True
