@@ -2,6 +2,7 @@ import pytest
 import torch
 from hypothesis import settings
 
+from tests.other_device import other_device
 from torchsfp.linalg import threads
 
 settings.register_profile("quick", derandomize=True, max_examples=30, deadline=None, database=None)
@@ -16,6 +17,16 @@ def pytest_collection_modifyitems(items):
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("needs a GPU")
+
+
+@pytest.fixture(params=["stand-in", pytest.param("cuda", marks=pytest.mark.cuda)])
+def device(request):
+    """A device that is not the CPU."""
+    if request.param == "cuda":
+        yield torch.device("cuda", 0)
+    else:
+        with other_device() as device:
+            yield device
 
 
 @pytest.fixture

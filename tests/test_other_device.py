@@ -1,4 +1,4 @@
-"""Whole solves on a stand-in device, where a tensor that was left on the host fails."""
+"""Whole solves on a GPU or its stand-in, where a tensor that was left on the host fails."""
 
 import numpy as np
 import pytest
@@ -9,23 +9,16 @@ from torch._subclasses import FakeTensorMode
 
 import torchsfp as sfp
 from tests.helpers import assert_close, randn, slabs
-from tests.other_device import other_device
 from torchsfp.applications import linear_complementarity, quadratic_program, regression
 
 MATRIX, LOWER, UPPER = slabs(12, 5)
-
-
-@pytest.fixture
-def device():
-    with other_device() as device:
-        yield device
 
 
 def test_the_stand_in_refuses_what_a_gpu_refuses(device):
     there = randn(3).to(device)
     with pytest.raises(RuntimeError, match="two devices"):
         there + randn(3)
-    with pytest.raises(TypeError, match="another device"):
+    with pytest.raises(TypeError, match="device"):
         there.numpy()
 
 
@@ -110,3 +103,102 @@ def test_mps_is_refused():
     problem = sfp.Problem(sfp.Constraint(sfp.NonNegative()))
     with FakeTensorMode(), pytest.raises(ValueError, match="mps has no float64"):
         sfp.solve(problem, torch.empty(0, device="mps"))
+
+
+@pytest.mark.parametrize("unknowns", [4, 200], ids=["dense", "sparse"])
+@pytest.mark.parametrize("power", [2, 4])
+def test_a_layer_and_its_gradient(unknowns, power, device):
+    def least(device):
+        rows = sfp.Constraint(sfp.Box(upper=0.0), lambda x, item: x[1:] - x[:-1] - item[1:])
+        problem = sfp.Problem([rows, sfp.Constraint(sfp.Box(-1.0))])
+        layer = sfp.Layer(
+            lambda x, item: (x - item).pow(power).sum() + x @ x,
+            problem,
+            torch.zeros(unknowns).double(),
+        )
+        data = randn(3, unknowns).to(device).requires_grad_()
+        x = layer.to(device)(data)
+        assert x.device == data.device
+        return x.cpu(), torch.autograd.grad(x.sin().sum(), data)[0].cpu()
+
+    for there, here in zip(least(device), least("cpu"), strict=True):
+        assert_close(there, here, 1e-6)
+
+
+def on_both(solved, device):
+    """The result on the device, once it has agreed with the CPU's."""
+    there, here = solved(device), solved("cpu")
+    assert there.x.device == device
+    assert (there.status, there.optimal) == (here.status, here.optimal)
+    assert_close(there.x.cpu(), here.x, 1e-5)
+    return there
+
+
+SETS_OF_A_SQUARE = {
+    "cone": sfp.SecondOrderCone,
+    "semidefinite": sfp.PositiveSemidefinite,
+    "rank": lambda: sfp.Rank(2),
+    "orthonormal": sfp.Orthonormal,
+    "nuclear": lambda: sfp.NuclearBall(2.0),
+    "spectral": lambda: sfp.SpectralBall(1.0),
+    "sphere": lambda: sfp.Sphere(randn(4, 4, seed=5), 1.0),
+    "modulus": lambda: sfp.Modulus(randn(4, 4, seed=5).abs()),
+    "groups": lambda: sfp.GroupSparsity(2, np.arange(16).reshape(4, 4) // 4),
+    "semicontinuous": lambda: sfp.SemiContinuous(0.5, 1.0),
+}
+
+
+@pytest.mark.parametrize("name", SETS_OF_A_SQUARE)
+@pytest.mark.parametrize("is_domain", [True, False], ids=["domain", "constraint"])
+def test_the_nearest_point_of_a_curved_set(name, is_domain, device):
+    def nearest(device):
+        region, given = SETS_OF_A_SQUARE[name](), randn(4, 4).to(device)
+        parts = ([], region) if is_domain else (sfp.Constraint(region),)
+        problem = sfp.Problem(*parts, shape=(4, 4)).to(device)
+        return sfp.minimize(lambda x: (x - given).square().sum(), problem, given)
+
+    assert on_both(nearest, device).optimal
+
+
+@pytest.mark.parametrize("name", SETS_OF_A_SQUARE)
+def test_a_batch_under_a_map_into_a_curved_set(name, device):
+    def solved(device):
+        constraint = sfp.Constraint(SETS_OF_A_SQUARE[name](), lambda x: x + x.tanh() / 4)
+        return sfp.solve(
+            sfp.Problem(constraint, shape=(4, 4)).to(device), randn(2, 4, 4).to(device)
+        )
+
+    assert on_both(solved, device).status == ["feasible"] * 2
+
+
+KINKS = {
+    "topk": lambda x: x.flatten().topk(3).values.sum(),
+    "nuclear": lambda x: torch.linalg.matrix_norm(x, "nuc"),
+    "root": lambda x: x.square().sum(-1).sqrt().sum(),
+}
+
+
+@pytest.mark.parametrize("name", KINKS)
+@pytest.mark.parametrize("place", ["objective", "map"])
+def test_kinks(name, place, device):
+    def nearest(device):
+        given, kink = randn(3, 2).to(device), KINKS[name]
+        bound = [sfp.Constraint(sfp.Box(upper=1.0), kink)] if place == "map" else []
+        return sfp.minimize(
+            lambda x: (x - given).square().sum() + (0 if bound else kink(x)),
+            sfp.Problem(bound, shape=(3, 2)).to(device),
+            given,
+        )
+
+    assert on_both(nearest, device).optimal
+
+
+def test_a_matrix_and_data_for_each_item(device):
+    def solved(device):
+        matrices, data = randn(3, 2, 5).to(device), randn(3, 5, seed=1).to(device)
+        problem = sfp.Problem(sfp.Constraint(sfp.Point(1.0), matrices)).to(device)
+        return sfp.minimize(lambda x, p: (x - p).cosh().sum(), problem, 0 * data[0], data=data)
+
+    there, here = solved(device), solved("cpu")
+    assert there.optimal.all() and there.x.device == device
+    assert_close(there.x.cpu(), here.x, 1e-6)

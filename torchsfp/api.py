@@ -7,6 +7,7 @@ from torchsfp.divergences.base import Divergence
 from torchsfp.divergences.beta import BetaDivergence
 from torchsfp.divergences.generator import BregmanDivergence
 from torchsfp.divergences.mahalanobis import Mahalanobis
+from torchsfp.drivers.layer import Layer
 from torchsfp.drivers.minimize import minimize
 from torchsfp.drivers.solve import solve
 from torchsfp.maps.linear import Linear
@@ -23,9 +24,24 @@ from torchsfp.sets.affine import AffineSubspace, Halfspace, Hyperplane
 from torchsfp.sets.balls import Ball, L1Ball, Simplex
 from torchsfp.sets.base import Set
 from torchsfp.sets.boxes import Box, NonNegative, Point
-from torchsfp.sets.nonconvex import Complementarity, PercentViolation, Sparsity
+from torchsfp.sets.cones import SecondOrderCone
+from torchsfp.sets.matrices import (
+    NuclearBall,
+    Orthonormal,
+    PositiveSemidefinite,
+    Rank,
+    SpectralBall,
+)
+from torchsfp.sets.nonconvex import (
+    Complementarity,
+    GroupSparsity,
+    PercentViolation,
+    SemiContinuous,
+    Sparsity,
+)
 from torchsfp.sets.penalized import Penalized
 from torchsfp.sets.quotas import Quotas
+from torchsfp.sets.spheres import Modulus, Sphere
 from torchsfp.solvers.accelerated import Accelerated
 from torchsfp.solvers.balanced import Balanced
 from torchsfp.solvers.base import Solver, State, Wrapper
@@ -62,29 +78,40 @@ __all__ = [
     "Divergence",
     "Evaluation",
     "GaussNewton",
+    "GroupSparsity",
     "Halfspace",
     "HeavyBall",
     "Hyperplane",
     "InteriorPoint",
     "L1Ball",
+    "Layer",
     "LevelSet",
     "Linear",
     "Mahalanobis",
+    "Modulus",
     "Momentum",
     "NonNegative",
+    "NuclearBall",
+    "Orthonormal",
     "Penalized",
     "PercentViolation",
     "Point",
+    "PositiveSemidefinite",
     "Problem",
     "ProductSpace",
     "Quotas",
+    "Rank",
     "RegionSoftmax",
     "Result",
     "Run",
+    "SecondOrderCone",
+    "SemiContinuous",
     "Set",
     "Simplex",
     "Solver",
     "Sparsity",
+    "SpectralBall",
+    "Sphere",
     "State",
     "Status",
     "StringAveraging",

@@ -10,7 +10,22 @@ from torch import Tensor
 
 
 class Status(StrEnum):
-    """Why a solve ended. Only `feasible` claims that the constraints hold."""
+    """Why a solve ended. Only `feasible` claims that the constraints hold.
+
+    Attributes:
+        FEASIBLE: Every constraint holds to within the tolerance.
+        STATIONARY: No feasible point was found, and `x` is the best compromise nearby.
+        STALLED: Progress stopped short of the tolerance and of a best compromise.
+        MAX_ITER: The iteration limit came first.
+        TIME_LIMIT: The time limit came first.
+        INTERRUPTED: Ctrl-C or a callback stopped the solve.
+        NONFINITE: A function turned NaN or infinite.
+
+    Examples:
+        >>> import torchsfp as sfp
+        >>> sfp.Status.FEASIBLE == "feasible"
+        True
+    """
 
     FEASIBLE = "feasible"
     STATIONARY = "stationary"
@@ -33,31 +48,55 @@ EXPLANATIONS = {
 
 @dataclass(frozen=True)
 class Result:
-    """For a batch, `status` is a list and the numbers are tensors, with one entry for each item."""
+    """What `solve` and `minimize` return.
 
-    x: Any = field(repr=False)
-    """In the form of the start; for a module, a state dict."""
-    status: Any
-    proximity: Any
-    violation: Any
-    """The largest Euclidean distance from any constraint's image to its set."""
-    iterations: Any
+    For a batch, `status` is a list, and the numbers and flags are tensors with an entry for each
+    item.
+
+    Attributes:
+        x: In the form of the start; for a module, a state dict.
+        status: Why the solve ended.
+        proximity: `Σ weight · D(P(map(x)), map(x))`.
+        violation: The largest Euclidean distance from any constraint's image to its set.
+        iterations: How many were made.
+        history: Each logged scalar at the start and after every iteration, on the CPU.
+        message: The status in a sentence, with its cause.
+        elapsed: The seconds taken.
+        objective: The objective at `x`, from `minimize` and `Superiorized`.
+        optimal: Whether the optimality conditions hold. This and the next three are from
+            `minimize`.
+        multipliers: For each constraint, in the form of its image, the objective's gain for each
+            unit that its set gives way.
+        infeasible: The constraints conflict, at least nearby, and `x` is their best compromise.
+        unbounded: The objective has no lower bound. `x` meets the constraints.
+        method: The class name of each method and solver that ran, in the order of their first
+            turns.
+        differenced: What finite differences stood in for, where autograd could not serve. It is
+            usually empty.
+
+    Examples:
+        >>> import torch, torchsfp as sfp
+        >>> problem = sfp.Problem(sfp.Constraint(sfp.Ball(0.0, 1.0)))
+        >>> result = sfp.minimize(torch.sum, problem, [0.0])
+        >>> result.optimal, round(result.objective, 6), result.method
+        (True, -1.0, 'InteriorPoint')
+    """
+
+    x: Tensor | Any = field(repr=False)
+    status: Status | list[Status]
+    proximity: float | Tensor
+    violation: float | Tensor
+    iterations: int | Tensor
     history: dict[str, Tensor] = field(repr=False)
-    """Each logged scalar at the start and after every iteration, on the CPU."""
     message: str = field(repr=False)
     elapsed: float = field(repr=False)
-    objective: Any = None
-    """The objective at `x`, for `minimize` and `Superiorized`."""
-    optimal: Any = field(default=None, kw_only=True)
-    """Whether the optimality conditions hold. This and the next three are for `minimize`."""
-    multipliers: Any = field(default=None, kw_only=True, repr=False)
-    """For each constraint, the objective's gain for each unit that its set gives way."""
-    infeasible: Any = field(default=False, kw_only=True)
-    """The constraints conflict, at least nearby, and `x` is their best compromise."""
-    unbounded: Any = field(default=False, kw_only=True)
-    """The objective has no lower bound. `x` meets the constraints."""
+    objective: float | Tensor | None = None
+    optimal: bool | Tensor | None = field(default=None, kw_only=True)
+    multipliers: list[Tensor | Any] | None = field(default=None, kw_only=True, repr=False)
+    infeasible: bool | Tensor = field(default=False, kw_only=True)
+    unbounded: bool | Tensor = field(default=False, kw_only=True)
     method: str = field(default="", kw_only=True, repr=False)
-    """The class name of each method and solver that ran, in the order of their first turns."""
+    differenced: tuple[str, ...] = field(default=(), kw_only=True, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
         """A result remembers its start's modules, for a warm start. They are not stored with it."""
@@ -77,3 +116,7 @@ def has_status(result: Result, status: Status) -> Tensor:
 def method_names(names: Iterable[str]) -> str:
     """For `Result.method`, from names or from other results' own."""
     return ", ".join(dict.fromkeys(name for part in names for name in part.split(", ") if name))
+
+
+def differenced_in(results: Iterable[Result]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(what for result in results for what in result.differenced))

@@ -50,6 +50,7 @@ def test_the_hparams_of_a_minimization_are_those_of_the_whole(method, tmp_path):
     settings = metadata.parse_session_start_info_plugin_data(content).hparams
     assert settings["status"].string_value == "feasible" and settings["unknowns"].number_value == 4
     for name in ("objective", "iterations", "violation", "elapsed"):
-        (event,) = events.Scalars(f"final/{name}")
-        assert event.value == pytest.approx(getattr(result, name))
+        assert settings[f"final/{name}"].number_value == pytest.approx(getattr(result, name))
+    assert all(len(events.Scalars(tag)) > 1 for tag in ("proximity", "violation"))
+    assert not any(tag.startswith("final") for tag in events.Tags()["scalars"])
     assert events.Images("x")

@@ -13,7 +13,7 @@ from torchsfp.derivatives.jacobians import FunctionMap
 def assert_jacobian(source, x):
     found = source.linearize(x)[1].host_rows()
     for item, matrix in zip(torch.atleast_2d(x), found, strict=True):
-        assert_close(matrix.toarray(), torch.func.jacrev(source.function)(item))
+        assert_close(matrix.toarray(), torch.func.jacrev(source.evaluate)(item))
     return found[0]
 
 

@@ -91,6 +91,7 @@ def be_a_rank(task, rank, folder):
             found["refused"].append(str(error))
     torch.save(found, folder / f"{rank}.pt")
     torch.save(on_a_device(rank, folder), folder / f"device-{rank}.pt")
+    dist.barrier()  # a thread of gloo that frees a tensor while Python shuts down would abort it
     dist.destroy_process_group()
 
 

@@ -250,3 +250,14 @@ def test_a_limit_with_no_point_is_named(objective, start, options):
 )
 def test_a_level_or_distant_minimum_is_still_one(objective, options):
     assert sfp.minimize(objective, FREE, [-2.0], **options).optimal
+
+
+@pytest.mark.parametrize(
+    ("name", "what"), [("forgetful", "second derivatives"), ("hill", "gave as NaN")]
+)
+def test_the_result_says_where_differences_stood_in(name, what):
+    model, start, truth = FITS[name]
+    data = model(tensor(truth))
+    result = sfp.minimize(lambda p: (model(p) - data).square().sum(), FREE, start)
+    assert what in " ".join(result.differenced) and what in result.message
+    assert sfp.minimize(lambda p: p @ p, FREE, start).differenced == ()

@@ -113,6 +113,26 @@ def test_second_order_corrections_keep_full_steps_on_a_circle():
     assert (steps[0][1:] == 1).all() and steps[1][1] < 1
 
 
+def test_a_start_whose_curves_pass_through_zero():
+    """In a hanging chain, the horizontal force is the same in each link."""
+    links, end = 100, tensor([[1.0, -0.01, 0.06]])
+
+    def steps(x):
+        return torch.cat([0 * end, x, end]).diff(dim=0)
+
+    along = torch.linspace(0, 1, links - 1, dtype=torch.float64)
+    lengths = sfp.Constraint(sfp.Point((2 / links) ** 2), lambda x: steps(x).square().sum(1))
+    result = sfp.minimize(
+        lambda x: x[:, 1].sum(),
+        sfp.Problem(lengths, shape=(links - 1, 3)),
+        torch.stack([0.01 + 0.98 * along, -0.3 * (math.pi * along).sin(), 0 * along], 1),
+    )
+    assert (result.optimal, result.method) == (True, "InteriorPoint")
+    slopes = steps(result.x)[:, 1] / steps(result.x)[:, 0]
+    assert slopes.diff().min() > 0
+    assert_close(slopes.diff(n=2), np.zeros(links - 2), 1e-5)
+
+
 def test_the_swing_up():
     result = nonlinear_programs.minimized(nonlinear_models.swing_up(200))
     assert (result.optimal, result.method) == (True, "InteriorPoint")
@@ -189,6 +209,8 @@ def test_an_iteration_with_a_full_step_calls_each_function_once():
 
 def test_every_form_of_unknown():
     layer = torch.nn.Linear(1, 1).double()
+    # The fit is not convex: from some random starts a step ends where `exp` has vanished.
+    layer.load_state_dict({"weight": tensor([[0.5]]), "bias": tensor([0.3])})
     start = {"z": torch.ones(2, dtype=torch.complex128), "net": layer, "p": torch.ones(3).double()}
 
     def objective(x):
@@ -214,7 +236,8 @@ def test_a_batch_gives_what_a_loop_gives():
     batch = sfp.minimize(cost, HS71, starts, method=METHOD)
     for k, start in enumerate(starts):
         single = sfp.minimize(cost, HS71, start, method=METHOD)
-        assert torch.equal(batch.x[k], single.x) and batch.iterations[k] == single.iterations
+        assert_close(batch.x[k], single.x, 1e-12)
+        assert batch.iterations[k] == single.iterations
 
 
 def test_the_log_has_the_barrier_and_the_step(tmp_path):

@@ -77,12 +77,12 @@ def test_a_dense_hessian_is_not_formed_and_a_sparse_one_is():
     )
 
 
-def test_the_augmented_lagrangian_takes_over_at_a_kink_in_a_map():
+def test_the_augmented_lagrangian_serves_a_kink_in_a_map():
     problem = sfp.Problem(sfp.Constraint(sfp.Box(upper=1.0), lambda x: x.abs().max()))
     result = sfp.minimize(
         lambda x: (x - x.new_tensor([2, 0.1, -1])).square().sum(), problem, np.zeros(3)
     )
-    assert result.optimal and result.method.startswith("InteriorPoint, AugmentedLagrangian")
+    assert result.optimal and result.method.startswith("AugmentedLagrangian")
     assert_close(result.x, [1, 0.1, -1], 1e-5)
 
 

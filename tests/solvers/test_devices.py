@@ -10,6 +10,7 @@ import torchsfp as sfp
 from tests.helpers import SOLVERS, assert_close, every_solver, mixed_problem, randn, slabs
 from tests.sets.test_projections import SETS
 from torchsfp.linalg import threads
+from torchsfp.linalg.saddle import DenseSaddle
 
 DIVERGENCES = {
     "kl": lambda: sfp.BetaDivergence(1),
@@ -86,9 +87,9 @@ class Readbacks(TorchFunctionMode):
 
 
 MOST_READBACKS = collections.defaultdict(
-    lambda: 2,
-    {"mm": 5, "mm-cg": 8, "lbfgs": 5, "accelerated": 12, "working-set": 30, "superiorized": 4}
-    | {"gauss-newton": 14, "default": 14},
+    lambda: 1,
+    {"mm": 3, "mm-cg": 4, "accelerated": 9, "working-set": 13, "superiorized": 2}
+    | {"gauss-newton": 9, "default": 3},
 )
 
 
@@ -110,7 +111,13 @@ def test_few_readbacks_whatever_the_size(name, rows, device_path):
 
 @pytest.mark.parametrize("rows", [40, 160])
 @pytest.mark.parametrize(("method", "most"), [(sfp.AugmentedLagrangian(), 200), (None, 40)])
-def test_few_readbacks_in_an_iteration_of_minimize(method, most, rows, device_path):
+def test_few_readbacks_in_an_iteration_of_minimize(method, most, rows, device_path, monkeypatch):
+    def on_the_host(*arrays, factor=DenseSaddle.factor):
+        """It takes NumPy's arrays, so its own tensors are on no device."""
+        with torch._C.DisableTorchFunction():
+            return factor(*arrays)
+
+    monkeypatch.setattr(DenseSaddle, "factor", on_the_host)
     matrix, lower, upper = slabs(rows, 20)
     problem = sfp.Problem([sfp.Constraint(sfp.Box(lower, upper), matrix.to_sparse())])
     totals = []
@@ -120,6 +127,8 @@ def test_few_readbacks_in_an_iteration_of_minimize(method, most, rows, device_pa
             callbacks=[lambda run: totals.append(counter.calls.total())],
         )  # fmt: skip
     assert (totals[-1] - totals[0]) / (len(totals) - 1) <= most, counter.calls
+    if method is None:  # once the first iteration has found the patterns
+        assert (totals[-1] - totals[1]) / (len(totals) - 2) <= 15, counter.calls
 
 
 @pytest.mark.parametrize("name", DIVERGENCES)

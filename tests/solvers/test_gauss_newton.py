@@ -125,7 +125,7 @@ def test_the_size_of_a_factor_is_foreseen(density):
     )
     system = saddle.SparseSaddle(None, rows)
     assert system.factor(np.ones(700), np.ones(900))
-    counts = np.diff(system._factor.factors()[0].indptr)
+    counts = np.diff(system._factor._solver.factors()[0].indptr)
     work = counts @ (counts / 2 + 10)
     assert 0.7 * work < saddle.saddle_work(None, rows) < 1.5 * work
 

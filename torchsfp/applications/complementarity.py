@@ -25,8 +25,20 @@ def nonlinear_complementarity(
 ) -> Result:
     """Find `x ≥ 0` with `function(x) ≥ 0` and `x · function(x) = 0`.
 
-    The violation is the distance from `(x, function(x))` to `Complementarity()`. Iterates may be
-    negative, so `function` must accept that. `options` go to `solve`; the solver is `MM()`.
+    Args:
+        function: A torch function from shape (n,) to shape (n,). It must accept negative entries,
+            since iterates may have them.
+        x0: The start, of shape (n,).
+        solver: None is `MM()`.
+        **options: Those of `solve`.
+
+    Returns:
+        A `Result`, whose violation is the distance from `(x, function(x))` to `Complementarity()`.
+
+    Examples:
+        >>> import torchsfp.applications as applications
+        >>> applications.nonlinear_complementarity(lambda x: x**3 - 8, [1.0]).x.round(decimals=4)
+        tensor([2.], dtype=torch.float64)
     """
     if not callable(function):
         raise TypeError(f"the first argument must be a torch function, not {function!r:.60}")
@@ -44,7 +56,23 @@ def nonlinear_complementarity(
 def linear_complementarity(
     matrix: Any, offset: Any, x0: Any = None, solver: Solver | None = None, **options: Any
 ) -> Result:
-    """`nonlinear_complementarity` for `matrix x + offset`, by default from `x = 0`."""
+    """Find `x ≥ 0` with `matrix x + offset ≥ 0` and `x · (matrix x + offset) = 0`.
+
+    Args:
+        matrix: Dense or sparse, of shape (n, n).
+        offset: Of shape (n,).
+        x0: The start, of shape (n,). None is zero.
+        solver: None is `MM()`.
+        **options: Those of `solve`.
+
+    Returns:
+        A `Result`, as from `nonlinear_complementarity`.
+
+    Examples:
+        >>> import torchsfp.applications as applications
+        >>> applications.linear_complementarity([[2.0, 0.0], [0.0, 1.0]], [-1.0, 1.0]).x[0]
+        tensor(0.5000, dtype=torch.float64)
+    """
     linear = Linear(real_matrix(matrix))
     shift = as_real(offset, "offset").to(linear.matrix.values)
     if linear.shape[0] != linear.shape[1]:

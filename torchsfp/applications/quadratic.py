@@ -26,13 +26,23 @@ _DATA_ROUNDING = 5e-6
 
 @dataclass(frozen=True, kw_only=True)
 class ProgramResult(Result):
-    """`feasible` means that the optimality conditions hold, so that `x` is a minimiser.
+    """The `Result` of `quadratic_program`.
+
+    `feasible` means that the optimality conditions hold, so that `x` is a minimiser.
 
     If `infeasible`, `x` is the best of the points that violate the constraints least.
+
+    Attributes:
+        multipliers: One for each row, of shape (m,): positive at an upper bound, and negative at a
+            lower one.
+
+    Examples:
+        >>> import torchsfp.applications as applications
+        >>> applications.quadratic_program([[1.0]], [0.0], lower=2.0).multipliers.round(decimals=4)
+        tensor([-2.], dtype=torch.float64)
     """
 
-    multipliers: Tensor = field(repr=False)
-    """One for each row: positive at an upper bound and negative at a lower one."""
+    multipliers: Tensor = field(repr=False)  # type: ignore[assignment]
 
 
 def quadratic_program(
@@ -47,9 +57,25 @@ def quadratic_program(
 ) -> ProgramResult:
     """Minimise `½ xᵀ quadratic x + linear · x` subject to `lower ≤ matrix x ≤ upper`.
 
-    `quadratic` is positive semidefinite. Bounds may be infinite, and equal bounds make a row an
-    equation. Without a `matrix` they bound `x` itself. `tol` and the violation refer to rows of
-    unit length. A `solver` that cannot lower an objective finds the start. `options` go to `solve`.
+    Args:
+        quadratic: Positive semidefinite, dense or sparse, of shape (n, n).
+        linear: Of shape (n,).
+        matrix: Dense or sparse, of shape (m, n). Without one, the bounds are on `x` itself.
+        lower: A number, or of shape (m,). It may be infinite.
+        upper: Likewise. Equal bounds make a row an equation.
+        solver: An inner solver. One that cannot lower an objective finds the start.
+        **options: Those of `solve`. `tol` and the violation refer to rows of unit length.
+
+    Returns:
+        A `ProgramResult`.
+
+    Raises:
+        ValueError: If `quadratic` has a negative eigenvalue, or the shapes do not fit.
+
+    Examples:
+        >>> import numpy as np, torchsfp.applications as applications
+        >>> applications.quadratic_program(np.eye(2), [0.0, 0.0], [[1.0, 1.0]], lower=1.0).x
+        tensor([0.5000, 0.5000], dtype=torch.float64)
     """
     objective = _Quadratic(quadratic, linear)
     x = torch.zeros_like(objective.linear)
@@ -67,6 +93,7 @@ def quadratic_program(
             best = series.solve(widened, result.x)
             result = _as_compromise(result, best, problem)
         result = series.whole(result)
+    assert result.multipliers is not None
     return ProgramResult(**{**vars(result), "multipliers": result.multipliers[0] / lengths})
 
 

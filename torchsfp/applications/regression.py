@@ -40,12 +40,34 @@ def regression(
     solver: Solver | None = None,
     **options: Any,
 ) -> Result:
-    """The coefficients in `domain` of greatest likelihood, for `E[y] = mean(design x + offset)`.
+    """The coefficients of greatest likelihood, for `E[y] = mean(design x + offset)`.
 
-    `family` is "gaussian", "poisson", "logistic" or "gamma". `mean` is the inverse link: by
-    default the identity, `exp`, the sigmoid and `exp`. The proximity is half the deviance plus the
-    terms of `constraints`, which act as penalties. A fit that leaves residuals ends as
-    `stationary`. `response` may be a batch. `options` go to `solve`; the solver is `MM()`.
+    Args:
+        design: Dense or sparse, of shape (m, n). It gets no intercept unless it has a column of
+            ones.
+        response: `y`, of shape (m,), or (B, m) for a batch.
+        family: "gaussian", "poisson", "logistic" or "gamma". Default: "gaussian".
+        domain: A set that the coefficients must lie in.
+        constraints: Their terms are added to half the deviance, as penalties.
+        mean: The inverse link, as a torch function. None is the family's own: the identity, `exp`,
+            the sigmoid and `exp`.
+        offset: Of shape (m,), such as the logarithm of an exposure.
+        x0: The start, of shape (n,). None is zero.
+        solver: None is `MM()`.
+        **options: Those of `solve`.
+
+    Returns:
+        A `Result`, whose proximity is half the deviance. A fit that leaves residuals ends as
+        `stationary`.
+
+    Raises:
+        ValueError: If the response lies outside the family's range.
+
+    Examples:
+        >>> import numpy as np, torchsfp.applications as applications
+        >>> fit = applications.regression(np.ones((3, 1)), [1.0, 2.0, 6.0], "poisson")
+        >>> fit.x.exp().round(decimals=4)
+        tensor([3.], dtype=torch.float64)
     """
     fit, x = _likelihood(design, response, family, mean, offset, x0)
     penalties = list(constraints) if isinstance(constraints, Iterable) else [constraints]
@@ -69,6 +91,25 @@ def sparse_regression(
 
     The domain is `Sparsity(4k)`, then `Sparsity(2k)` and at last `Sparsity(k)`. That escapes most
     of the wrong supports on which a single solve sticks, but it cannot promise the best one.
+
+    Args:
+        design: Of shape (m, n), as for `regression`.
+        response: Of shape (m,).
+        k: The most coefficients that are not zero.
+        family: As for `regression`. Default: "gaussian".
+        mean: Likewise.
+        offset: Likewise.
+        x0: Likewise.
+        solver: Likewise.
+        **options: Those of `solve`.
+
+    Returns:
+        A `Result`, as from `regression`.
+
+    Examples:
+        >>> import numpy as np, torchsfp.applications as applications
+        >>> applications.sparse_regression(np.eye(3), [0.1, 5.0, 0.2], k=1).x.nonzero().tolist()
+        [[1]]
     """
     k = whole_number(k, "k", least=1)
     fit, x = _likelihood(design, response, family, mean, offset, x0)

@@ -9,7 +9,17 @@ from torchsfp.run.run import Run
 
 
 class Callback:
-    """Watches a solve. A plain function of the `Run` can stand in for `__call__` alone."""
+    """Watches a solve. A plain function of the `Run` can stand in for `__call__` alone.
+
+    Examples:
+        >>> import torchsfp as sfp
+        >>> class Last(sfp.Callback):
+        ...     def finish(self, run, result):
+        ...         print(result.status)
+        >>> problem = sfp.Problem(sfp.Constraint(sfp.Point(8.0), lambda x: x**3))
+        >>> result = sfp.solve(problem, [1.0], callbacks=[Last()])
+        feasible
+    """
 
     def start(self, run: Run) -> None:
         """Called once, before the first call."""

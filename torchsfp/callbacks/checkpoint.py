@@ -31,6 +31,19 @@ class Checkpoint(Callback):
 
     A resumed run makes the same iterates as an unbroken one. A file from another problem, start,
     solver or tolerance is refused; `max_iter` may change, and `time_limit` counts afresh.
+
+    Args:
+        path: The file. It is replaced atomically.
+        seconds: The time between two saves. Default: 30.
+
+    Examples:
+        >>> import torchsfp as sfp
+        >>> problem = sfp.Problem(sfp.Constraint(sfp.Point(8.0), lambda x: x**3))
+        >>> for limit in (0, 100):
+        ...     saving = sfp.Checkpoint("run.pt")
+        ...     print(sfp.solve(problem, [1.0], max_iter=limit, callbacks=[saving]).status)
+        max_iter
+        feasible
     """
 
     def __init__(self, path: str | os.PathLike, seconds: float = 30.0) -> None:
@@ -142,8 +155,8 @@ def _plain(value: Any) -> Any:
         return {"kind": type(value).__name__, "fields": _plain(vars(value))}
     if isinstance(value, Evaluation):
         return {"kind": "Evaluation", "fields": _plain(value.x)}
-    if isinstance(value, np.ndarray):
-        return {"kind": "array", "fields": torch.from_numpy(value)}
+    if isinstance(value, np.ndarray | np.generic):
+        return {"kind": "array", "fields": torch.from_numpy(np.array(value))}
     if isinstance(value, dict):
         return {"kind": "dict", "fields": {key: _plain(item) for key, item in value.items()}}
     if isinstance(value, list | tuple):
@@ -164,7 +177,7 @@ def _restore(run: Run, saved: dict[str, Any]) -> None:
             return value.to(device) if isinstance(value, Tensor) else value
         kind, fields = value["kind"], value["fields"]
         if kind == "array":
-            return fields.numpy()
+            return fields.numpy()[()]
         if kind == "Evaluation":  # a wrapper gives its inner state the right problem in each step
             return Evaluation(problem, revive(fields))
         if kind == "dict":

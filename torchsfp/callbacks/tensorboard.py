@@ -27,6 +27,16 @@ class TensorBoard(Callback):
     Unknowns with two axes or more are written as images, at steps 0, 1, 2, 4, ... and at the end.
     For a batch it writes the largest value over the items. Given to several solves in turn, it
     continues their curves; as a context manager it keeps one event file open for all of them.
+
+    Args:
+        log_dir: The folder for the events.
+        every: The iterations between two points of a curve. Default: 1.
+
+    Examples:
+        >>> import torchsfp as sfp
+        >>> problem = sfp.Problem(sfp.Constraint(sfp.Point(8.0), lambda x: x**3))
+        >>> with sfp.TensorBoard("runs/cube") as log:
+        ...     results = [sfp.solve(problem, [start], callbacks=[log]) for start in (1.0, 3.0)]
     """
 
     _unknowns: Unknowns
@@ -38,7 +48,7 @@ class TensorBoard(Callback):
         self._failed = False
         self._depth = 0
         self._steps_before = 0
-        self._summary: tuple[dict[str, Any], dict[str, float]] | None = None
+        self._summary: dict[str, Any] | None = None
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[None]:
@@ -84,9 +94,16 @@ class TensorBoard(Callback):
         if self._depth == 0 and self._writer is not None:
             if self._summary is not None:
                 self._write_pictures(self._unknowns, self._outcome, self._steps_before)
-                self.write("add_hparams", *self._summary, run_name=".")
+                self._write_table(self._summary)
             self.write("close")
             self._writer = self._summary = self._outcome = None
+
+    def _write_table(self, columns: dict[str, Any]) -> None:
+        """The final figures are columns. As metrics, each would be a chart of one point."""
+        from torch.utils.tensorboard.summary import hparams
+
+        for summary in hparams(columns, {"proximity": 0.0}):
+            self.write("file_writer.add_summary", summary)
 
     def start(self, run: Run) -> None:
         self.__enter__()
@@ -122,7 +139,7 @@ class TensorBoard(Callback):
                 "dtype": str(x.dtype),
                 "device": str(x.device),
             }
-            self._summary, self._unknowns = (settings, {}), run.unknowns
+            self._summary, self._unknowns = settings, run.unknowns
             self.conclude(result)
         self.__exit__()
 
@@ -134,7 +151,7 @@ class TensorBoard(Callback):
         names = ("proximity", "violation", "iterations", "elapsed", "objective")
         values = {name: getattr(result, name) for name in names}
         final = {f"final/{n}": _largest(v) for n, v in values.items() if v is not None}
-        self._summary = ({**self._summary[0], "status": status, "method": result.method}, final)
+        self._summary = {**self._summary, "status": status, "method": result.method, **final}
         self._outcome = result.x
 
 

@@ -59,5 +59,7 @@ def lacks_second_derivatives(function: Callable[[Tensor], Tensor], x: Tensor) ->
         return hessian.contradicts(lambda v: torch.autograd.grad(gradient(leaf, True), leaf, v)[0])
     except NotImplementedError:
         return True
+    except torch.OutOfMemoryError:
+        raise
     except (RuntimeError, ValueError):  # it may refuse points outside the problem's domain
         return False

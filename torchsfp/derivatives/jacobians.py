@@ -1,15 +1,18 @@
 """A map's value at a point together with its Jacobian there, as an operator."""
 
+import copy
 from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsfp.basics.batching import NanWhereUndefined
+from torchsfp.basics.batching import NanWhereUndefined, of_items
+from torchsfp.basics.data import apart
 from torchsfp.basics.deadline import check_deadline
+from torchsfp.basics.differences import note_differences
 from torchsfp.derivatives.mended import Mended, is_mendable
 from torchsfp.derivatives.sparsity import Pattern
 from torchsfp.derivatives.vectorized import BLOCK_ENTRIES, Vectorized
@@ -91,10 +94,11 @@ class FunctionMap:
     def __init__(
         self, function: Callable[[Tensor], Tensor], label: str, sparsity: Any = None
     ) -> None:
+        own, self.data = apart(function)
         self.evaluate: Callable[[Tensor], Tensor] = NanWhereUndefined(
-            lambda x: as_vector(function(x), x)
+            lambda x, *item: as_vector(own(x, *item), x), self.data
         )
-        self.function, self.label = function, label
+        self.label = label
         self.sparsity = Pattern(label, sparsity)
         self.vectorized = Vectorized()
         self.differentiates_twice: bool | None = None  # found out when first needed
@@ -105,18 +109,26 @@ class FunctionMap:
             image = self.evaluate(leaf)
         return image.detach(), RecordedJacobian(self, leaf, image)
 
+    def for_items(self, index: Tensor | int) -> "FunctionMap":
+        """A copy shares what is known of the pattern."""
+        if self.data is None:
+            return self
+        other = copy.copy(self)
+        other.data, other.evaluate = self.data.for_items(index), of_items(self.evaluate, index)
+        return other
+
     def mend(self, x: Tensor) -> bool:
         """Whether autograd gave NaN for a derivative that exists at `x`, and no longer will."""
         image, jacobian = self.linearize(x)
         if (
             not image.isfinite().all()
-            or isinstance(self.evaluate, partial)
+            or isinstance(self.evaluate, Mended)
             or not jacobian.is_recorded
         ):
             return False
         if not is_mendable(self.evaluate, x, jacobian.adjoint(torch.ones_like(image))):
             return False
-        self.evaluate = partial(Mended.apply, self.evaluate)
+        self.evaluate = Mended(self.evaluate)
         self.vectorized.works = self.differentiates_twice = False
         return True
 
@@ -139,6 +151,8 @@ class FunctionMap:
         try:
             image, jacobian = self.linearize(x)
             coarse, fine = (self.difference(x, direction, t) for t in (step, step / 3))
+        except torch.OutOfMemoryError:
+            raise
         except Exception:  # a map may refuse points outside the problem's domain
             return
         length = dot(fine, fine)
@@ -162,7 +176,7 @@ class RecordedJacobian:
         self._source, self._x, self._image = source, x, image
         self._dense: Tensor | None = None
         self.shape, self.is_recorded = (image.shape[-1], x.shape[-1]), image.requires_grad
-        self.precision = torch.finfo(x.dtype).eps
+        self.precision, self.items = torch.finfo(x.dtype).eps, x.shape[:-1].numel()
 
     def adjoint(self, y: Tensor, *, create_graph: bool = False) -> Tensor:
         if self._dense is not None and y.ndim == 1 and not create_graph:
@@ -187,6 +201,7 @@ class RecordedJacobian:
         if self.differentiates_twice():
             return self._transposed_adjoint(x)
         # Only a step's curvature rests on this approximation; gradients stay exact.
+        note_differences(f"the Jacobian's products of {self._source.label}")
         point, length = self._x.detach(), norm(x)
         reach = torch.finfo(x.dtype).eps ** (1 / 3) * torch.where(norm(point) > 0, norm(point), 1.0)
         return self._source.difference(point, x, torch.where(length > 0, reach / length, 1.0))
@@ -208,6 +223,8 @@ class RecordedJacobian:
             x, y = (probe(t).expand_as(t) for t in (self._x, self._image))
             try:
                 forward, backward = self._transposed_adjoint(x), self.adjoint(y)
+            except torch.OutOfMemoryError:
+                raise
             except RuntimeError:
                 self._source.differentiates_twice = False
             else:
@@ -242,10 +259,9 @@ class RecordedJacobian:
         return self._source.sparsity.matrices(self)
 
     def sums_of_rows(self, weights: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
-        items = len(self._x) if self._x.ndim == 2 else 1
         for block in weights:
             seeds = torch.from_numpy(block).to(self._image)
-            for part in seeds.split(max(1, BLOCK_ENTRIES // (items * max(self.shape)) + 1)):
+            for part in seeds.split(max(1, BLOCK_ENTRIES // (self.items * max(self.shape)) + 1)):
                 sums = self._on_seeds(self.adjoint, self._image, part)
                 yield sums.reshape(-1, *sums.shape[-2:]).numpy(force=True)
 

@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsfp.basics.batching import of_items
+from torchsfp.basics.differences import note_differences
 from torchsfp.linalg.vectors import dot, norm
 
 Function = Callable[[Tensor], Tensor]
@@ -29,9 +31,21 @@ def is_mendable(function: Function, x: Tensor, gradient: Tensor) -> bool:
     return True
 
 
-class Mended(torch.autograd.Function):
+class Mended:
     """`function(x)`, with first derivatives only."""
 
+    def __init__(self, function: Function) -> None:
+        self.function = function
+
+    def __call__(self, x: Tensor) -> Tensor:
+        note_differences("derivatives that autograd gave as NaN")
+        return _Mending.apply(self.function, x)
+
+    def for_items(self, index: Tensor | int) -> "Mended":
+        return Mended(of_items(self.function, index))
+
+
+class _Mending(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, function: Function, x: Tensor) -> Tensor:
         ctx.function, ctx.x = function, x.detach().requires_grad_()
@@ -46,7 +60,9 @@ class Mended(torch.autograd.Function):
         for entry in _spoilt(gradient)[:_MOST_ENTRIES]:
             ahead, behind = _slopes(ctx.function, ctx.x.detach(), entry)
             own = gradient[..., entry]
-            gradient[..., entry] = own.where(~own.isnan(), dot(y, ahead + behind) / 2)
+            gradient[..., entry] = own.where(
+                ~own.isnan(), dot(y.reshape(ahead.shape), ahead + behind) / 2
+            )
         return None, gradient
 
 
@@ -58,5 +74,5 @@ def _spoilt(gradient: Tensor) -> list[int]:
 def _slopes(function: Function, x: Tensor, entry: int) -> tuple[Tensor, Tensor]:
     step, size = torch.zeros_like(x), x[..., entry].abs()
     step[..., entry] = torch.finfo(x.dtype).eps ** (1 / 3) * size.where(size > 0, 1.0)
-    here, length = function(x), step[..., entry, None]
-    return (function(x + step) - here) / length, (here - function(x - step)) / length
+    ahead, here, behind = (function(v).reshape(*x.shape[:-1], -1) for v in (x + step, x, x - step))
+    return (ahead - here) / step[..., entry, None], (here - behind) / step[..., entry, None]

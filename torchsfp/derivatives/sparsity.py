@@ -57,6 +57,11 @@ class Pattern:
 
     def matrices(self, jacobian: Probed) -> list[Any] | None:
         """The Jacobian of each item, or None once the map has proved not to be sparse."""
+        values = self.values(jacobian)
+        return None if values is None else [with_values(self.pattern, own) for own in values]
+
+    def values(self, jacobian: Probed) -> Array | None:
+        """The same as an array of shape (items, entries)."""
         if self.is_dense:
             return None
         if self.pattern is not None:
@@ -64,9 +69,9 @@ class Pattern:
                 self._colour()
             if self.is_dense:
                 return None
-            matrices, is_whole = self._filled(jacobian)
+            values, is_whole = self._filled(jacobian)
             if is_whole:
-                return matrices
+                return values
             if self.is_given:
                 message = f"{self.label}: sparsity lacks entries of the Jacobian; they are added"
                 warnings.warn(message, RuntimeWarning, stacklevel=1)
@@ -79,6 +84,8 @@ class Pattern:
         return None if self.is_dense else self._filled(jacobian)[0]
 
     def _colour(self) -> None:
+        import scipy.sparse
+
         from torchsfp.linalg.graphs import colour_rows
 
         pattern = self.pattern
@@ -97,8 +104,10 @@ class Pattern:
             self.passes = int(self._colours.max()) + 1 + len(self._full)
             self.is_dense = self.passes > _MOST_COLOURS
             self._mixture = np.random.default_rng(0).uniform(1, 2, pattern.shape[0])
+            mixing = self._mixture[self._rows], pattern.indices, np.arange(pattern.nnz + 1)
+            self._mixing = scipy.sparse.csc_array(mixing, (pattern.shape[1], pattern.nnz))
 
-    def _filled(self, jacobian: Probed) -> tuple[list[Any], bool]:
+    def _filled(self, jacobian: Probed) -> tuple[Array, bool]:
         """One more sum, of all rows, shows an entry that the pattern lacks, wherever colouring has
         put it. The flag says that it showed none."""
         pattern, colours, width = self.pattern, self._colours, jacobian.shape[1]
@@ -109,12 +118,9 @@ class Pattern:
         for j in self._full.tolist():
             here = pattern.indices == j
             values[:, here] = jacobian.column(j)[:, self._rows[here]]
-        is_whole = True
-        for terms, true in zip(values * self._mixture[self._rows], sums[:, 0], strict=True):
-            claimed, size = (np.bincount(pattern.indices, v, width) for v in (terms, abs(terms)))
-            rounding = jacobian.precision**0.5 * size + 10 * jacobian.precision * size.max()
-            is_whole &= not (abs(claimed - true) > rounding).any()
-        return [with_values(pattern, own) for own in values], is_whole
+        claimed, size = self._mixing @ values.T, self._mixing @ abs(values.T)
+        rounding = jacobian.precision**0.5 * size + 10 * jacobian.precision * size.max(0)
+        return values, not (abs(claimed - sums[:, 0].T) > rounding).any()
 
 
 def _full_columns(counts: Array) -> Array:

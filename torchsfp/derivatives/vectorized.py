@@ -1,5 +1,6 @@
 """Many backward passes at once, where torch does that correctly."""
 
+import sys
 from collections.abc import Callable
 
 import torch
@@ -20,11 +21,28 @@ class Vectorized:
 
     def __init__(self) -> None:
         self.works: bool | None = None
+        self._most = sys.maxsize
 
     def __call__(self, operator: Callable[[Tensor], Tensor], vectors: Tensor) -> Tensor:
+        """Where the device runs out of memory, fewer vectors go at once from then on."""
+        while True:
+            try:
+                parts = [
+                    self._at_once(operator, part)
+                    for part in vectors.split(min(self._most, len(vectors)))
+                ]
+                return parts[0] if len(parts) == 1 else torch.cat(parts)
+            except torch.OutOfMemoryError:
+                if self.works is False or min(self._most, len(vectors)) <= 2:
+                    raise
+            self._most = min(self._most, len(vectors)) // 2
+
+    def _at_once(self, operator: Callable[[Tensor], Tensor], vectors: Tensor) -> Tensor:
         if self.works is not False and len(vectors) > 2:
             try:
                 results = torch.vmap(operator)(vectors)
+            except torch.OutOfMemoryError:
+                raise
             except Exception:  # a real fault shows again in the loop
                 self.works = False
             else:

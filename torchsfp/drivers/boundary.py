@@ -14,16 +14,19 @@ import torch
 from torch import Tensor
 
 from torchsfp.basics.batching import scalar_function
+from torchsfp.basics.data import Data, WithData
 from torchsfp.basics.inputs import as_finite
-from torchsfp.basics.layout import Layout, at_path
+from torchsfp.basics.layout import Layout, at_path, map_tree
 from torchsfp.basics.modes import solving_modes
+from torchsfp.drivers.items import Items
 from torchsfp.maps.declared import as_operator
 from torchsfp.maps.linear import Linear, largest_entry
+from torchsfp.maps.pooled import evidence_of_pooling
 from torchsfp.maps.repeatable import NotRepeatable, checked_call
 from torchsfp.objectives.total_variation import TotalVariation
 from torchsfp.problem.binding import bind, blame
 from torchsfp.problem.evaluation import Evaluation, first_evaluation
-from torchsfp.problem.flat_map import FlatMap, FlatObjective, image_layout
+from torchsfp.problem.flat_map import FlatMap, FlatObjective, image_layout, takes_data
 from torchsfp.problem.statement import Constraint, Problem
 from torchsfp.problem.unknowns import Unknowns
 from torchsfp.result import Result
@@ -56,6 +59,8 @@ class FlatProblem(Problem):
     ) -> None:
         super().__init__(constraints, domain)
         self.unknowns, self.images = unknowns, images
+        self.kept: dict[Any, Any] = {}
+        """As `BoundProblem.kept`. A `Layer` hands it from one solve to the next."""
 
     def with_constraint(self, constraint: Constraint) -> "FlatProblem":
         return FlatProblem([*self.constraints, constraint], self.domain, self.unknowns, self.images)
@@ -64,7 +69,9 @@ class FlatProblem(Problem):
 class Boundary:
     """`problem` and `start` are flat. What is flat already passes through as it is."""
 
-    def __init__(self, problem: Problem, x0: Any, objective: Any = None) -> None:
+    def __init__(
+        self, problem: Problem, x0: Any, objective: Any = None, data: Any = None, solver: Any = None
+    ) -> None:
         if not isinstance(problem, Problem):
             raise TypeError(f"a solve needs a Problem, not {type(problem).__name__}")
         self._is_inner = isinstance(problem, FlatProblem)
@@ -72,24 +79,40 @@ class Boundary:
         if isinstance(problem, FlatProblem):
             self.problem, self.unknowns, self.start = problem, problem.unknowns, x0.detach().clone()
             return
+        functions = {c.label(k): c.map for k, c in enumerate(problem.constraints)}
+        functions |= {"the objective": objective, **_superiorized_objectives(solver)}
+        self.items, self._starts = Items(functions, data), None
         if isinstance(x0, Result):
-            x0 = vars(x0)["as_start"]() if "as_start" in vars(x0) else x0.x
-        if _may_be_a_batch(x0):
+            x0 = self._start_from(x0)
+        if _may_be_a_batch(x0) and self._starts is None:
             self._read(problem, x0, objective)
         else:
             self._take(problem, x0)
+
+    def _start_from(self, result: Result) -> Any:
+        """Only a lone tensor has room for a batch axis. Of other forms, one item will do."""
+        if isinstance(result.status, list) and not isinstance(result.x, Tensor):
+            self._starts = result.x
+        if "as_start" in vars(result):
+            return vars(result)["as_start"]()
+        return result.x if self._starts is None else map_tree(lambda _, part: part[0], result.x)
 
     def _take(self, problem: Problem, x0: Any) -> None:
         vars(self).pop("_inside", None)
         self._may_be_an_image = self._has_modules = False
         with self._setting_up():
-            self.unknowns = Unknowns(x0, problem.shape, problem.tensors_of_maps())
+            data = [] if self.items.data is None else self.items.data.tensors
+            held = (t for t in (*problem.tensors_of_maps(), *data) if t.dtype.itemsize > 2)
+            self.unknowns = Unknowns(x0, problem.shape, held)
             if self.unknowns.coarsest not in (torch.float32, torch.float64):
                 raise TypeError(f"x0 must be float32 or float64, not {self.unknowns.coarsest}")
-            self.start = self.unknowns.x.detach().clone()
-            self._may_be_an_image = self.start.ndim == 2 and problem.shape is None
+            x = self.unknowns.x
+            self._may_be_an_image = x.ndim == 2 and problem.shape is None
+            x = x if self._starts is None else self.unknowns.layout.flatten(self._starts)
+            self.start = self.items.starts(x.detach()).clone(memory_format=torch.contiguous_format)
             self._has_modules = bool(self.unknowns.networks)
             self.problem = self._flat_problem(problem)
+        self.items.warn_of_pooling(self.problem, self.start)
 
     def _read(self, problem: Problem, x0: tuple[Tensor, ...], objective: Any) -> None:
         """A tuple of like tensors is several unknowns, unless only a batch suits the problem."""
@@ -101,6 +124,8 @@ class Boundary:
                     self.first_evaluation()
                 if objective is not None:
                     scalar_function(largest_entry(self.objective(objective)))(self._inside)
+            except torch.OutOfMemoryError:
+                raise
             except Exception as error:
                 return error
             return None
@@ -115,6 +140,8 @@ class Boundary:
 
     def multipliers(self, given: Any) -> list[Tensor]:
         """From a multiplier in the form of each image to flat vectors."""
+        if self._is_inner:
+            return given or [torch.zeros_like(self.start)]
         images, x = self.problem.images, self.start
         given = [given] if isinstance(given, Tensor) else list(given)
         if len(given) != len(images):
@@ -141,17 +168,24 @@ class Boundary:
 
     def objective(self, objective: Callable[[Any], Tensor]) -> Callable[[Tensor], Tensor]:
         """A function of the unknowns, for flat vectors. A `Linear` remains one."""
+        if self._is_inner:
+            return objective
         with self._setting_up(), blame("the objective"):
             if isinstance(objective, Linear):
                 linear, image = self._flat_map(objective, "the objective")
                 if image.is_complex:
                     raise TypeError("a complex image has no largest entry")
+                if isinstance(linear, WithData):
+                    return WithData(lambda x, item: linear.function(x, item).amax(), linear.data)
                 return linear
             flat = _flat_objective(objective, self.unknowns.for_maps, self.unknowns.layout)
             if getattr(flat, "batched", False):
                 checked_call(lambda: flat(self._inside), flat, self.start.device)
             else:
-                _tried_out(objective, self.unknowns.for_maps, self._inside)
+                data = self.items.data_of(objective, self.start)
+                self._tried_out(objective, self.unknowns.for_maps, data, "the objective")
+                flat = flat if data is None else WithData(flat, data)
+        self.items.warn_of_pooling(self.problem, self.start)
         return flat
 
     def solver(self, solver: AnySolver) -> AnySolver:
@@ -166,6 +200,8 @@ class Boundary:
             parts = list(map(self._flat_part, solver.objective))
             if any(new is not old for new, old in zip(parts, solver.objective, strict=True)):
                 changes["objective"] = parts
+            if any(isinstance(part.objective, WithData) for part in parts):
+                changes["keeps_finished_items"] = True
         if changes:
             solver = copy.copy(solver)
             vars(solver).update(changes)
@@ -180,7 +216,9 @@ class Boundary:
             result = dataclasses.replace(result, multipliers=[a.unflatten(y) for a, y in pairs])
         restored = in_form(result, self.unknowns)
         if self.unknowns.networks:
-            vars(restored)["as_start"] = functools.partial(self.unknowns.as_start, result.x)
+            vars(restored)["as_start"] = functools.partial(
+                self.unknowns.as_start, result.x[(0,) * (result.x.ndim - 1)]
+            )
         return restored
 
     @contextlib.contextmanager
@@ -196,7 +234,7 @@ class Boundary:
             yield
         except (TypeError, ValueError) as error:
             if self._may_be_an_image and not isinstance(error.__cause__, NotRepeatable):
-                shape = (len(self.start), *self.unknowns.layout.slots[0].shape)
+                shape = (len(self.unknowns.x), *self.unknowns.layout.slots[0].shape)
                 hint = (
                     f"x0 was read as a batch of {shape[0]} vectors; if it is one unknown, give "
                     f"Problem(..., shape={shape})"
@@ -252,15 +290,29 @@ class Boundary:
             return None, own.in_one_precision()
         if type(function) is Linear and function.is_real_matrix and not own.is_complex:
             return function, image_layout(x.new_empty(function.shape[0]), function, own)
-        inside = self._inside
+        _, data = self._inside, self.items.data_of(function, x)  # the domain has its own blame
         with blame(label):
             flat = FlatMap(function, self.unknowns)
-            flat.layout = image_layout(_tried_out(function, flat.argument, inside), function, own)
-            if type(function) is Linear:
+            image = self._tried_out(function, flat.argument, data, label)
+            flat.layout = image_layout(image, function, own)
+            if type(function) is Linear and data is None:
                 return Linear(as_operator(flat, own.zeros(), label)), flat.layout
         gives_vectors = flat.layout.is_tensor and len(flat.layout.slots[0].shape) <= 1
         is_flat = own.is_flat and gives_vectors and not flat.layout.is_complex
-        return function if is_flat else flat, flat.layout
+        function = function if is_flat else flat
+        return function if data is None else WithData(function, data), flat.layout
+
+    def _tried_out(
+        self, function: Any, restore: Callable[[Tensor], Any], data: Data | None, label: str
+    ) -> Any:
+        """Its value at the first item. It must be a function of its arguments alone."""
+        x = self._inside
+        argument = restore((x[0] if x.ndim == 2 else x).detach().clone().requires_grad_())
+        arguments = (argument,) if data is None else (argument, data.first)
+        value = checked_call(lambda: function(*arguments), [function, argument], x.device)
+        if x.ndim == 2 and len(x) > 1 and not isinstance(function, Linear):
+            self.items.suspects[label] = evidence_of_pooling(function, arguments, len(x))
+        return value
 
     def _flat_part(self, part: Subvector) -> Subvector:
         """An objective gets the form of its argument, or with `indices` the vector of those."""
@@ -270,6 +322,8 @@ class Boundary:
             if (position := next(named, None)) is None:
                 return part
             layout = self.problem.images[position]
+        if takes_data(part.objective) and (part.indices is not None or part.of is not None):
+            raise ValueError("Subvector: an objective that takes data must index for itself")
         if part.indices is not None:
             if layout.is_complex:
                 raise ValueError("Subvector: for complex entries, index inside the objective")
@@ -292,10 +346,16 @@ def _may_be_a_batch(x0: Any) -> bool:
     return is_of_tensors and len({item.shape for item in x0}) == 1 and x0[0].ndim > 0
 
 
-def _tried_out(function: Any, restore: Callable[[Tensor], Any], x: Tensor) -> Any:
-    """Its value at the first item of `x`. It must be a function of its argument alone."""
-    argument = restore((x[0] if x.ndim == 2 else x).detach().clone().requires_grad_())
-    return checked_call(lambda: function(argument), [function, argument], x.device)
+def _superiorized_objectives(solver: Any) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    while isinstance(solver, Solver):
+        if isinstance(solver, Superiorized):
+            found |= {
+                f"objective {k} of Superiorized": p.objective
+                for k, p in enumerate(solver.objective)
+            }
+        solver = vars(solver).get("solver")
+    return found
 
 
 def _flat_objective(

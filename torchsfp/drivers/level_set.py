@@ -18,7 +18,7 @@ from torchsfp.methods.level_set import LevelSet, next_growth, next_level
 from torchsfp.problem.binding import bind
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.problem.statement import Constraint, Problem
-from torchsfp.result import Result, Status, has_status, method_names
+from torchsfp.result import Result, Status, differenced_in, has_status, method_names
 from torchsfp.sets.boxes import Box
 from torchsfp.solvers.base import Solver
 from torchsfp.solvers.strings import OBJECTIVE_LEVEL
@@ -106,6 +106,7 @@ def _combined(problem: Problem, levels: list[_Level], ending: str, elapsed: floa
         fields["message"] = f"feasible: objective {fields['objective']:.6g} after {tried}; {ending}"
     history = _history(levels) if first.history else {}
     fields["method"] = method_names(["LevelSet", *(level.result.method for level in levels)])
+    fields["differenced"] = differenced_in(level.result for level in levels)
     return dataclasses.replace(first, x=x, history=history, **fields)
 
 

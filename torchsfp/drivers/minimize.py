@@ -52,11 +52,12 @@ def _settling_levels(function: Callable[..., Result]) -> Callable[..., Result]:
 
 @_settling_levels
 def minimize(
-    objective: Callable[[Any], Tensor],
+    objective: Callable[..., Tensor],
     problem: Problem,
     x0: Any,
     solver: Solver | None = None,
     *,
+    data: Any = None,
     method: Method | str | None = None,
     multipliers: Sequence[Any] | None = None,
     decrement: float = 1e-3,
@@ -72,19 +73,45 @@ def minimize(
 ) -> Result:
     """Lower `objective` over the feasible set.
 
-    The objective is a torch function with one value, or a `Linear`, whose largest entry is lowered.
-    The result has the best feasible point, or else the best compromise. The history's `objective`
-    is that of the best feasible point so far, and NaN before the first. Other `options` are those
-    of `solve`.
+    The history's `objective` is that of the best feasible point so far, and NaN before the first.
 
-    x0: as for `solve`, or an earlier `Result`, whose multipliers make a warm start.
-    solver: the inner solver of `AugmentedLagrangian` or `LevelSet`.
-    method: `InteriorPoint()`, `AugmentedLagrangian()` or `LevelSet()`. By default it is the first
-        of these that serves, and `result.method` tells. "multipliers" is `AugmentedLagrangian()`
-        for all but convex quadratic programs, and "level-set" is `LevelSet()`.
-    multipliers: a first guess for each constraint, in the form of `result.multipliers`.
-    decrement, relative, adaptive, weight, max_levels: those of `LevelSet`. Any but `weight` asks
-        for that method, as does a `solver` that cannot lower an objective.
+    Args:
+        objective: A torch function of the unknowns with one value, or a `Linear`, whose largest
+            entry is lowered.
+        problem: The constraints and the domain. `Problem([])` has none.
+        x0: As for `solve`, or an earlier `Result`, whose multipliers make a warm start.
+        solver: The inner solver of `AugmentedLagrangian` or `LevelSet`.
+        data: As for `solve`. The objective too gets one item's, if it requires a second argument.
+        method: `InteriorPoint()`, `AugmentedLagrangian()` or `LevelSet()`. By default it is the
+            first of these that serves, and `result.method` tells. "multipliers" is
+            `AugmentedLagrangian()` for all but convex quadratic programs, and "level-set" is
+            `LevelSet()`.
+        multipliers: A first guess for each constraint, in the form of `result.multipliers`.
+        decrement: That of `LevelSet`. Giving it asks for that method, as does a `solver` that
+            cannot lower an objective. Default: 0.001.
+        relative: Likewise. Default: False.
+        adaptive: Likewise. Default: True.
+        weight: That of `LevelSet`, if that runs. Default: 1.
+        max_levels: That of `LevelSet`, which it asks for. Default: 1000.
+        max_iter: The most iterations; for `LevelSet`, at each level. Default: 1000.
+        time_limit: In seconds.
+        log_dir: A folder for TensorBoard events.
+        callbacks: As for `solve`.
+        **options: The others of `solve`, such as `tol`, `checkpoint` and `differentiable`.
+
+    Returns:
+        A `Result` with the best feasible point, or else the best compromise. Check its `optimal`.
+
+    Raises:
+        ValueError: If the parts do not fit each other, a function is not finite at the start, or a
+            method that was asked for cannot serve the problem.
+        TypeError: If an argument is of the wrong kind.
+
+    Examples:
+        >>> import torchsfp as sfp
+        >>> problem = sfp.Problem(sfp.Constraint(sfp.Ball(0.0, 1.0)))
+        >>> sfp.minimize(lambda x: (x - 3).square().sum(), problem, [0.0, 0.0]).x
+        tensor([0.7071, 0.7071], dtype=torch.float64)
     """
     if not callable(objective):
         raise TypeError(f"the objective must be a function, not {objective!r:.60}")
@@ -93,7 +120,7 @@ def minimize(
     if isinstance(method, LevelSet) and multipliers is not None:
         raise ValueError("LevelSet has no multipliers")
     options.update(max_iter=max_iter, time_limit=time_limit, log_dir=log_dir, callbacks=callbacks)
-    boundary = Boundary(problem, x0, objective)
+    boundary = Boundary(problem, x0, objective, data, solver)
     objective, solver = boundary.objective(objective), boundary.solver(solver)
     flat, x = boundary.problem, boundary.start
     if isinstance(method, LevelSet):

@@ -16,7 +16,7 @@ from torchsfp.callbacks.tensorboard import TensorBoard
 from torchsfp.drivers.boundary import FlatProblem, in_form
 from torchsfp.drivers.solve import Watcher, as_watchers, solve
 from torchsfp.problem.statement import Problem
-from torchsfp.result import Result, Status, has_status, method_names
+from torchsfp.result import Result, Status, differenced_in, has_status, method_names
 from torchsfp.solvers.base import Solver
 
 
@@ -105,6 +105,7 @@ class Series:
             iterations=iterations,
             method=method_names(r.method for r in stages),
             history=history,
+            differenced=differenced_in(stages),
             message=result.message.replace(
                 f" {result.iterations} iterations", f" {iterations} iterations"
             ),

@@ -13,6 +13,7 @@ from typing import Any
 import torch
 
 from torchsfp.basics.deadline import OutOfTime
+from torchsfp.basics.differences import differences_noted
 from torchsfp.basics.inputs import number, whole_number
 from torchsfp.basics.modes import solving_modes
 from torchsfp.callbacks.base import Callback
@@ -22,12 +23,15 @@ from torchsfp.callbacks.tensorboard import TensorBoard
 from torchsfp.drivers.boundary import Boundary, in_form
 from torchsfp.linalg.sharded import is_first_rank, on_any_rank, shards_used
 from torchsfp.methods.default import Default
+from torchsfp.methods.kinked import is_on_kink, kinks_of_maps
 from torchsfp.methods.minimizing import Minimizing
+from torchsfp.methods.progress import Progress
+from torchsfp.problem.evaluation import Evaluation
 from torchsfp.problem.statement import Problem
 from torchsfp.result import Result, Status, has_status
 from torchsfp.run.conclusion import conclude
+from torchsfp.run.gradients import with_gradients
 from torchsfp.run.implicit import attach_gradient
-from torchsfp.run.implicit_optimum import attach_gradient_of_optimum
 from torchsfp.run.run import Run
 from torchsfp.run.stopping import Rules
 from torchsfp.solvers.base import Solver, as_solver
@@ -36,6 +40,11 @@ Watcher = Callable[[Run], Any]
 
 DEFAULT_TOL = {torch.float64: 1e-8, torch.float32: 1e-4}
 _DEFAULT_RTOL = {torch.float64: 1e-14, torch.float32: 1e-6}
+NOT_A_MINIMISER = "gradients hold at a minimiser, but"
+_ON_A_KINK = (
+    "the solution lies on a kink of a map, where the gradient from solve may be wrong; "
+    "minimize has the right one"
+)
 
 
 @solving_modes()
@@ -44,6 +53,7 @@ def solve(
     x0: Any,
     solver: Solver | None = None,
     *,
+    data: Any = None,
     tol: float | None = None,
     rtol: float | None = None,
     max_iter: int = 10_000,
@@ -55,28 +65,56 @@ def solve(
     history: bool = True,
     differentiable: bool = False,
 ) -> Result:
-    """Iterate `solver` from `x0`. `result.x` has the form of `x0`; for a module it is a state dict.
+    """Find a point that meets every constraint, or else their best compromise.
 
-    x0: a vector, a tensor of the problem's `shape`, or a batch of either; a module, whose trainable
-        parameters are the unknowns; a dict or tuple of tensors and modules; or an earlier `Result`.
-    solver: by default row sweeps, `LBFGS()` and `GaussNewton()`, each while it does well.
-    tol: the violation that counts as feasible: 1e-8 in float64, 1e-4 in float32, and that share
-        of a constraint's data where that is smaller than 1.
-    rtol: a relative fall in proximity below this is no progress: 1e-14, or 1e-6 in float32.
-    time_limit: in seconds.
-    log_dir: a folder for TensorBoard events.
-    checkpoint: a file to save the run in, and to resume from if it exists.
-    callbacks: each is called with the `Run` at the start and after each iteration; one that
-        returns true stops the solve, as Ctrl-C does.
-    progress: whether to show a bar; by default only on a terminal.
-    history: whether to keep each iteration's scalars.
-    differentiable: whether `result.x` carries gradients to the problem's tensors.
+    Args:
+        problem: The constraints and the domain.
+        x0: The start, which sets the dtype and device: a vector of shape (n,), a tensor of the
+            problem's `shape`, or a batch of either; a module, whose trainable parameters are the
+            unknowns; a dict or tuple of tensors and modules; or an earlier `Result`.
+        solver: None is row sweeps, `LBFGS()` and `GaussNewton()`, each while it does well.
+        data: A tensor, or a tuple or dict of them, with the batch first. A map that requires a
+            second argument gets one item's. One start then serves all items.
+        tol: The violation that counts as feasible: 1e-8 in float64, 1e-4 in float32, and that share
+            of a constraint's data where that is smaller than 1.
+        rtol: A relative fall in proximity below this is no progress: 1e-14, or 1e-6 in float32.
+        max_iter: The most iterations. Default: 10000.
+        time_limit: In seconds.
+        log_dir: A folder for TensorBoard events.
+        checkpoint: A file to save the run in, and to resume from if it exists.
+        callbacks: Each is called with the `Run` at the start and after each iteration; one that
+            returns true stops the solve, as Ctrl-C does.
+        progress: Whether to show a bar; by default only on a terminal.
+        history: Whether to keep each iteration's scalars. Default: True.
+        differentiable: Whether `result.x` carries gradients to the problem's tensors. Default:
+            False.
+
+    Returns:
+        A `Result`, whose `x` has the form of `x0`; for a module it is a state dict. Check its
+        `status`.
+
+    Raises:
+        ValueError: If the parts do not fit each other, or a map is random or not finite at the
+            start.
+        TypeError: If an argument is of the wrong kind.
+
+    Examples:
+        >>> import torchsfp as sfp
+        >>> problem = sfp.Problem(sfp.Constraint(sfp.Point(8.0), lambda x: x**3))
+        >>> result = sfp.solve(problem, [1.0])
+        >>> print(result.status, result.x.round(decimals=4))
+        feasible tensor([2.], dtype=torch.float64)
     """
     max_iter = whole_number(max_iter, "max_iter", least=0)
     seconds = math.inf if time_limit is None else number(time_limit, "time_limit", 0, closed=True)
     # Maps record their own graphs, whatever mode the caller is in.
-    with torch.inference_mode(False), torch.no_grad(), shards_used() as shards:
-        boundary = Boundary(problem, x0)
+    with (
+        torch.inference_mode(False),
+        torch.no_grad(),
+        shards_used() as shards,
+        differences_noted() as noted,
+    ):
+        boundary = Boundary(problem, x0, data=data, solver=solver)
         start, dtype = boundary.first_evaluation(), boundary.unknowns.coarsest
         solver = Default() if solver is None else boundary.solver(as_solver(solver))
         rules = Rules(
@@ -86,6 +124,7 @@ def solve(
             is_relative=tol is None,
         )
         start.problem.tol, start.problem.tol_is_relative = rules.tol, rules.is_relative
+        start.problem.is_differentiable = differentiable
         start.problem.is_sharded = bool(shards)
         run = Run(solver, start, rules, max_iter, history=history, unknowns=boundary.unknowns)
         start.problem.is_sharded = bool(shards)  # the solver has now called its objective too
@@ -93,6 +132,9 @@ def solve(
             raise ValueError("differentiable=True cannot follow Superiorized's choice of solution")
         watchers = _watchers(run, callbacks, log_dir, checkpoint, progress)
         result = _drive(run, watchers, seconds)
+    if noted:
+        message = f"{result.message}; finite differences stood in for {' and '.join(noted)}"
+        result = dataclasses.replace(result, message=message, differenced=tuple(noted))
     if differentiable and torch.is_grad_enabled():
         result = _with_gradient(boundary.problem, run, result)
     return boundary.restore(result)
@@ -164,14 +206,16 @@ def _iterate(run: Run, watchers: list[Watcher], deadline: float) -> Status:
 def _with_gradient(problem: Problem, run: Run, result: Result) -> Result:
     if isinstance(run.solver, Minimizing):
         if not torch.as_tensor(result.optimal).all():
-            message = "gradients hold at a minimiser, but the result is not optimal"
+            message = f"{NOT_A_MINIMISER} the result is not optimal"
             warnings.warn(message, RuntimeWarning, stacklevel=6)
-        y = run.state.memory["multipliers"]
-        x = attach_gradient_of_optimum(run.solver.task, problem, result.x, y)
-        return dataclasses.replace(result, x=x)
+        return with_gradients(run.solver.task, problem, Progress(**run.state.memory), result)
     statuses = result.status if isinstance(result.status, list) else [result.status]
     if unsolved := set(statuses) - {Status.FEASIBLE, Status.STATIONARY}:
-        message = f"gradients hold at a minimiser, but the solve ended as {', '.join(unsolved)}"
+        message = f"{NOT_A_MINIMISER} the solve ended as {', '.join(unsolved)}"
         warnings.warn(message, RuntimeWarning, stacklevel=4)
+    if "sharpest" in run.state.memory:  # the steps have stalled on kinks
+        point = Evaluation(run.start.problem, result.x)
+        if is_on_kink(kinks_of_maps(point), point, result.x).any():
+            warnings.warn(_ON_A_KINK, RuntimeWarning, stacklevel=4)
     feasible = has_status(result, Status.FEASIBLE)
     return dataclasses.replace(result, x=attach_gradient(problem, result.x, feasible))

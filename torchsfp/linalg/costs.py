@@ -28,6 +28,11 @@ def dense_work(rows: int, width: int, held: int | None = None) -> float:
     return (rows * width**2 + width**3 / 6) / _DENSE_SPEED_UP + PER_ENTRY * (rows + width) * width
 
 
+def transfer_work(entries: int) -> float:
+    """To bring so many numbers from a device to the host, and a step back. Each way is a wait."""
+    return 2 * OVERHEAD + PER_ENTRY * entries
+
+
 def sparse_work(graph: Any) -> float:
     """To factor a matrix whose entries off the diagonal have this symmetric SciPy pattern."""
     from torchsfp.linalg.graphs import factor_size

@@ -3,10 +3,12 @@
 Whatever needs memory for each entry works on one block of rows at a time.
 """
 
+import contextlib
 import functools
 import itertools
 import warnings
-from collections.abc import Iterator
+import weakref
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -15,11 +17,21 @@ from torch import Tensor
 # Sorting a block takes about eight times the block's own memory.
 _BLOCKS, _SMALLEST_BLOCK = 32, 2**16
 _LARGEST_INT32 = 2**31 - 1
+_PRODUCTS_TO_COPY = 3
 
 
 class _Block(NamedTuple):
     rows: slice
     entries: slice
+
+
+class _Copy:
+    products = 0
+    matrix: Tensor | None = None
+
+
+Copies = dict["Csr", _Copy]
+"""A solve's float64 copies of float32 matrices. They are freed with it."""
 
 
 class Csr:
@@ -28,6 +40,8 @@ class Csr:
     def __init__(self, offsets: Tensor, columns: Tensor, values: Tensor, width: int) -> None:
         self.offsets, self.columns, self.values = offsets, columns, values
         self.shape = (len(offsets) - 1, width)
+        self._all = _Block(slice(0, self.shape[0]), slice(0, None))
+        self._copy: Callable[[], _Copy | None] = lambda: None
 
     @classmethod
     def of_rows(
@@ -47,16 +61,36 @@ class Csr:
         starts, ends = self.offsets[:-1][index], self.offsets[1:][index]
         return _gathered(starts, ends, self.columns, self.values, self.shape[1])
 
-    def times(self, x: Tensor) -> Tensor:
-        """Along the last axis, in the finer of the two precisions, and in the dtype of `x`."""
+    def times(self, x: Tensor, copies: "Copies | None" = None) -> Tensor:
+        """Along the last axis, in the finer of the two precisions, and in the dtype of `x`.
+
+        With `copies`, the values are not cast anew for every product.
+        """
         vectors = x.to(torch.promote_types(x.dtype, self.values.dtype))
         vectors = (vectors if x.ndim == 1 else vectors.flatten(0, -2).T).contiguous()
-        if vectors.dtype == self.values.dtype and len(self.values) <= _LARGEST_INT32:
-            images = self._whole @ vectors
+        whole = None
+        if len(self.values) <= _LARGEST_INT32:
+            whole = self._whole if vectors.dtype == self.values.dtype else self._in_float64(copies)
+        if whole is not None:
+            images = whole @ vectors
         else:
             images = torch.cat([self._in_torch(b, vectors.dtype) @ vectors for b in self._blocks])
         images = images if x.ndim == 1 else images.T.reshape(*x.shape[:-1], self.shape[0])
         return images.to(x.dtype)
+
+    def _in_float64(self, copies: "Copies | None") -> Tensor | None:
+        """A few products do not repay its memory, and it may not fit."""
+        if copies is None:
+            return None
+        if self not in copies:
+            copies[self] = self._copy() or _Copy()
+            self._copy = weakref.ref(copies[self])
+        own = copies[self]
+        own.products += 1
+        if own.products == _PRODUCTS_TO_COPY:
+            with contextlib.suppress(torch.OutOfMemoryError):
+                own.matrix = self._in_torch(self._all, torch.float64)
+        return own.matrix
 
     @functools.cached_property
     def transposed(self) -> "Csr":
@@ -122,7 +156,7 @@ class Csr:
 
     @functools.cached_property
     def _whole(self) -> Tensor:
-        return self._in_torch(_Block(slice(0, self.shape[0]), slice(0, None)), self.values.dtype)
+        return self._in_torch(self._all, self.values.dtype)
 
     def _in_torch(self, block: _Block, dtype: torch.dtype) -> Tensor:
         offsets = self.offsets[block.rows.start : block.rows.stop + 1] - block.entries.start

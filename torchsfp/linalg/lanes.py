@@ -50,6 +50,31 @@ def add_products(typing: Any, sums: Any, values: Any, k: Any, x: Any, j: Any, le
 
 
 @intrinsic
+def add_scaled(typing: Any, sums: Any, scale: Any, x: Any, j: Any) -> Any:
+    """`sums + scale * x[j : j + 8]`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lanes = _Lanes(context, builder, x.dtype)
+        factors = lanes.vector([arguments[1]] * LANES)
+        return lanes.multiply_add(factors, lanes.load(x, *arguments[2:]), arguments[0])
+
+    return sums(sums, x.dtype, x, j), generate
+
+
+@intrinsic
+def settle(typing: Any, first: Any, second: Any, out: Any, j: Any, scales: Any, k: Any) -> Any:
+    """`out[j : j + 8] = (out[j : j + 8] − first − second) * scales[k : k + 8]`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        lanes = _Lanes(context, builder, out.dtype)
+        rest = builder.fsub(lanes.load(out, *arguments[2:4]), builder.fadd(*arguments[:2]))
+        scaled = builder.fmul(rest, lanes.load(scales, *arguments[4:]))
+        builder.store(scaled, lanes.address(out, *arguments[2:4]), align=1)
+
+    return types.void(first, second, out, j, scales, k), generate
+
+
+@intrinsic
 def total(typing: Any, first: Any, second: Any) -> Any:
     """Of all the lanes of both."""
 

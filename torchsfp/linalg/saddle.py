@@ -9,57 +9,34 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
+import torch
 from scipy.linalg import lapack
 
 from torchsfp.basics.deadline import check_deadline
+from torchsfp.linalg.by_item import Array, PerItem, each, inner, merged
 from torchsfp.linalg.convert import with_values
-from torchsfp.linalg.costs import dense_work, sparse_work
+from torchsfp.linalg.costs import sparse_work
 
-Array = np.ndarray
 Rows: TypeAlias = scipy.sparse.csr_array
 
-# Up to so many rows and columns in all, a dense factor with pivoting beats any other.
-_MOST_TO_PIVOT = 120
 
-
-def inner(a: Array, b: Array) -> float:
-    """For long vectors `a @ b` would wake BLAS's threads, which fight torch's for the cores."""
-    return float(a @ b if len(a) < 5000 else np.einsum("i,i", a, b))
+def row_of_each_entry(matrix: Rows) -> Array:
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 
 def saddle_work(square: Rows | None, rows: Rows) -> float:
     """The work of a sparse factor."""
-    upper = _pattern(square, rows)[0]
+    upper = upper_triangle(square, rows)[0]
     upper.data[upper.indptr[1:] - 1] = 0  # the diagonal
     return sparse_work(upper + upper.T)
 
 
-def cheapest_saddle(square: Rows | None, rows: Rows, is_equation: Array) -> tuple[bool, float]:
-    """Whether the factor should be dense, and its work."""
-    height, width = rows.shape
-    equations = int(np.count_nonzero(is_equation))
-    dense = dense_work(height - equations, width + equations)
-    entries = rows.nnz + (0 if square is None else square.nnz)
-    is_full = 10 * entries > (height + width) * width > 10**5
-    if height + width <= _MOST_TO_PIVOT or (is_full and dense < math.inf):
-        return True, dense
-    sparse = saddle_work(square, rows)
-    # Squaring the rows costs digits, which only a clear gain in time is worth.
-    return (True, dense) if sparse > max(1e6, 3 * dense) else (False, sparse)
-
-
-def saddle_for(square: Rows | None, rows: Rows, is_equation: Array, *, dense: bool) -> "Saddle":
-    if not dense:
-        return SparseSaddle(square, rows)
-    return DenseSaddle(square, rows, is_equation | (sum(rows.shape) <= _MOST_TO_PIVOT))
-
-
-def _pattern(square: Rows | None, rows: Rows) -> tuple[Any, Array]:
+def upper_triangle(square: Rows | None, rows: Rows) -> tuple[Any, Array]:
     """The upper triangle, and where its entries lie in `(diagonals, square.data, rows.data)`."""
     height, width = rows.shape
     size = height + width
     square = Rows((width, width)) if square is None else square
-    own_rows = np.repeat(np.arange(width), np.diff(square.indptr))
+    own_rows = row_of_each_entry(square)
     above = np.flatnonzero(square.indices < own_rows)
     # By symmetry, a row's entries left of the diagonal are that column's entries above it.
     counts = np.concatenate([np.bincount(own_rows[above], minlength=width), np.diff(rows.indptr)])
@@ -71,12 +48,37 @@ def _pattern(square: Rows | None, rows: Rows) -> tuple[Any, Array]:
     return scipy.sparse.csc_matrix((np.ones(len(indices)), indices, starts), (size, size)), sources
 
 
+class SparseFactor:
+    """`L D Lᵀ`. The first factorization finds the ordering; later ones must have its pattern."""
+
+    _solver: Any = None
+
+    def update(self, upper: Any) -> bool:
+        """False if a pivot vanished. A factor may also be spoilt by rounding without that."""
+        import qdldl
+
+        try:
+            if self._solver is None:
+                self._solver = qdldl.Solver(upper, upper=True)
+            else:
+                self._solver.update(upper, upper=True)
+        except RuntimeError:
+            return False
+        return True
+
+    def positive_pivots(self) -> int:
+        return int(np.count_nonzero(self._solver.factors()[1] > 0))
+
+    def solve(self, right: Array) -> Array:
+        return self._solver.solve(right)
+
+
 class SparseSaddle:
-    """The first factorization finds the ordering. Later ones must have the same pattern."""
+    exact_rows = slice(0)
 
     def __init__(self, square: Rows | None, rows: Rows) -> None:
-        self._upper, self._sources = _pattern(square, rows)
-        self._factor: Any = None
+        self._upper, self._sources = upper_triangle(square, rows)
+        self._factor = SparseFactor()
         self.columns = rows.T
         self.load(square, rows)
 
@@ -88,26 +90,16 @@ class SparseSaddle:
         values = np.concatenate([blank, () if square is None else square.data, rows.data])
         self._upper.data[:] = values[self._sources]
 
-    def factor(self, top: Array, bottom: Array) -> bool:
-        """False if a pivot vanished. A factor may also be spoilt by rounding without that."""
-        import qdldl
-
+    def factor(self, top: Array, bottom: Array, _: PerItem = None) -> bool:
         check_deadline()
         self._upper.data[self._upper.indptr[1:] - 1] = np.concatenate([top + self._own, -bottom])
-        try:
-            if self._factor is None:
-                self._factor = qdldl.Solver(self._upper, upper=True)
-            else:
-                self._factor.update(self._upper, upper=True)
-        except RuntimeError:
-            return False
-        return True
+        return self._factor.update(self._upper)
 
     def is_definite(self) -> bool:
         """Whether `P + diag(top) + Aᵀ diag(bottom)⁻¹ A` is, by the signs of the pivots."""
-        return np.count_nonzero(self._factor.factors()[1] > 0) == self.rows.shape[1]
+        return self._factor.positive_pivots() == self.rows.shape[1]
 
-    def solve(self, upper: Array, lower: Array) -> tuple[Array, Array]:
+    def solve(self, upper: Array, lower: Array, _: PerItem = None) -> tuple[Array, Array]:
         both = self._factor.solve(np.concatenate([upper, lower]))
         return both[: len(upper)], both[len(upper) :]
 
@@ -115,8 +107,11 @@ class SparseSaddle:
 class DenseSaddle:
     """The same system. The rows that are not `kept` are added to `P`, as `Aᵀ diag(bottom)⁻¹ A`.
 
-    The factor of the rest is Bunch and Kaufman's, or Cholesky's if no row is kept.
+    The factor of the rest is Bunch and Kaufman's, or Cholesky's if no row is kept. torch makes it,
+    since the threads of SciPy's LAPACK would fight torch's for the cores.
     """
+
+    exact_rows = slice(0)
 
     def __init__(self, square: Rows | None, rows: Rows, kept: Array) -> None:
         self._kept, self._folded = np.flatnonzero(kept), np.flatnonzero(~kept)
@@ -131,27 +126,27 @@ class DenseSaddle:
         self._lower[width:, :width] = self.rows[self._kept]
         self._lower[:width, :width] = 0.0 if self.square is None else self.square
 
-    def factor(self, top: Array, bottom: Array) -> bool:
+    def factor(self, top: Array, bottom: Array, _: PerItem = None) -> bool:
         check_deadline()
         matrix, width, self._bottom = self._lower.copy("F"), len(top), bottom[self._folded]
         if len(self._folded):
-            root = self._folded_rows / np.sqrt(self._bottom)[:, None]
-            matrix[:width, :width] += root.T @ root
+            root = torch.from_numpy(self._folded_rows / np.sqrt(self._bottom)[:, None])
+            matrix[:width, :width] += (root.T @ root).numpy().T
         matrix.flat[:: len(matrix) + 1] += np.concatenate([top, -bottom[self._kept]])
         if len(self._kept):
-            self._factor, self._pivots, failed = lapack.dsytrf(matrix, 1, 64 * len(matrix), 1)
+            factor, pivots, failed = torch.linalg.ldl_factor_ex(torch.from_numpy(matrix))
+            self._pivots = pivots.numpy()
         else:
-            self._factor, failed = lapack.dpotrf(matrix, lower=1, overwrite_a=1)
+            factor, failed = torch.linalg.cholesky_ex(torch.from_numpy(matrix))
+        self._factor = factor.numpy()
         return not failed
 
     def is_definite(self) -> bool:
         if not len(self._kept):
             return True
-        is_single = self._pivots > 0  # each other block has one eigenvalue of each sign
-        singles = np.count_nonzero(self._factor.diagonal()[is_single] > 0)
-        return singles + np.count_nonzero(~is_single) // 2 == self.rows.shape[1]
+        return positive_eigenvalues(self._factor, self._pivots) == self.rows.shape[1]
 
-    def solve(self, upper: Array, lower: Array) -> tuple[Array, Array]:
+    def solve(self, upper: Array, lower: Array, _: PerItem = None) -> tuple[Array, Array]:
         width, y = len(upper), np.empty(len(lower))
         if len(self._folded):
             upper = upper + (lower[self._folded] / self._bottom) @ self._folded_rows
@@ -166,25 +161,39 @@ class DenseSaddle:
         return x, y
 
 
-Saddle = SparseSaddle | DenseSaddle
+def positive_eigenvalues(factor: Array, pivots: Array) -> PerItem:
+    """How many, from Bunch and Kaufman's factor. A batch has its items first."""
+    is_single = pivots > 0  # each other block has one eigenvalue of each sign
+    return (is_single & (factor.diagonal(0, -2, -1) > 0)).sum(-1) + (~is_single).sum(-1) // 2
 
 
 def refined_solve(
-    saddle: Saddle, top: Array, bottom: Array, upper: Array, lower: Array, rtol: float
-) -> tuple[Array, Array, float]:
-    """The solution after iterative refinement, and its residual relative to the right side."""
-    size = math.sqrt(inner(upper, upper) + inner(lower, lower)) or 1.0
-    x, y = saddle.solve(upper, lower)
-    best = x, y, math.inf
+    saddle: Any,
+    top: Array,
+    bottom: Array,
+    upper: Array,
+    lower: Array,
+    rtol: float,
+    items: PerItem = np.True_,
+) -> tuple[Array, Array, PerItem]:
+    """The solution after iterative refinement, and its residual relative to the right side.
+
+    Of a batch, only `items` need one.
+    """
+    size = np.sqrt(inner(upper, upper) + inner(lower, lower))
+    size, going = size + (size == 0), items
+    x, y = saddle.solve(upper, lower, going)
+    best = x, y, each(math.inf, upper)
     for _ in range(6):
         above = upper - top * x - saddle.columns @ y
         above = above if saddle.square is None else above - saddle.square @ x
         below = lower - saddle.rows @ x + bottom * y
-        error, earlier = math.sqrt(inner(above, above) + inner(below, below)) / size, best[2]
-        best = (x, y, error) if error < earlier else best
-        if not rtol < error < earlier / 3:
+        error, earlier = np.sqrt(inner(above, above) + inner(below, below)) / size, best[2]
+        best = merged(going & (error < earlier), (x, y, error), best)
+        going = going & (rtol < error) & (error < earlier / 3)
+        if not going.any():
             break
-        more_x, more_y = saddle.solve(above, below)
+        more_x, more_y = saddle.solve(above, below, going)
         x, y = x + more_x, y + more_y
     return best
 
@@ -197,7 +206,7 @@ def equilibrate(square: Rows | None, rows: Rows) -> tuple[Array, Array]:
     """
     height, width = rows.shape
     kept = np.flatnonzero(rows.data)
-    i = width + np.repeat(np.arange(height), np.diff(rows.indptr))[kept]
+    i = width + row_of_each_entry(rows)[kept]
     j, sizes = rows.indices[kept].astype(np.int64), abs(rows.data[kept])
     logs, shift = np.log(sizes), np.zeros(width + height)
     counts = np.bincount(np.concatenate([i, j]), minlength=len(shift)).clip(1)

@@ -1,5 +1,6 @@
 """A sparse matrix held by rows. A choice of its rows shares the entries."""
 
+import copy
 import functools
 import itertools
 from collections.abc import Callable
@@ -9,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsfp.linalg.csr import Csr
+from torchsfp.linalg.csr import Copies, Csr
 from torchsfp.linalg.dense import Dense
 from torchsfp.linalg.matrix import Matrix, RowReader, find_kernel
 from torchsfp.linalg.runs import Runs
@@ -29,6 +30,7 @@ class Sparse(Matrix):
     starts: Tensor
     ends: Tensor
     columns: Tensor
+    _copies: Copies | None = None
 
     def __init__(
         self, starts: Tensor, ends: Tensor, columns: Tensor, values: Tensor, width: int
@@ -62,7 +64,8 @@ class Sparse(Matrix):
         if on_host(x):
             return self.compiled_product(x)
         csr, index = self._multiplier()
-        return csr.times(x) if index is None else csr.times(x)[..., index]
+        image = csr.times(x, self._copies)
+        return image if index is None else image[..., index]
 
     def adjoint(self, y: Tensor) -> Tensor:
         if on_host(y):
@@ -70,7 +73,7 @@ class Sparse(Matrix):
         csr, index = self._multiplier()
         if index is not None:
             y = y.new_zeros(*y.shape[:-1], csr.shape[0]).index_add_(-1, index, y)
-        return csr.transposed.times(y)
+        return csr.transposed.times(y, self._copies)
 
     def is_compiled_for(self, x: Tensor) -> bool:
         return on_host(x)
@@ -150,9 +153,19 @@ class Sparse(Matrix):
         return torch.from_numpy(out)
 
     def like(self, x: Tensor) -> "Sparse":
-        if self.values.device == x.device:
-            return self
-        return Sparse(self.starts, self.ends, *self._entries_and_width()).to(x.device)
+        bound = self
+        if self.values.device != x.device:
+            bound = Sparse(self.starts, self.ends, *self._entries_and_width()).to(x.device)
+        if (
+            on_host(x)
+            or x.dtype.itemsize <= self.values.dtype.itemsize
+            or bound._copies is not None
+        ):
+            return bound
+        bound._remember("origin", lambda: None)  # so that the two share all that is derived
+        other = copy.copy(bound)
+        vars(other).update(_derived=bound._derived, _copies={})
+        return other
 
     def row_reader(self, dtype: torch.dtype) -> RowReader:
         spans = self._remember(

@@ -5,8 +5,12 @@ import operator
 from collections.abc import Sequence
 from typing import TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from torchsfp.linalg.readback import read_back
+from torchsfp.linalg.threads import on_host
 
 T = TypeVar("T")
 
@@ -49,7 +53,9 @@ def ratio(top: Tensor, bottom: Tensor) -> Tensor:
 
 def every(flags: Tensor) -> bool:
     """`flags.all()`, which for a single solve would be one more operation in each iteration."""
-    return bool(flags.all() if flags.ndim else flags)
+    if on_host(flags):
+        return bool(flags.all() if flags.ndim else flags)
+    return bool(np.all(read_back([flags])[0]))
 
 
 def probe(like: Tensor, salt: int = 0) -> Tensor:

@@ -19,6 +19,7 @@ from torchsfp.linalg.dense import Dense
 from torchsfp.linalg.matrix import Matrix
 from torchsfp.linalg.operator import Operator
 from torchsfp.linalg.sharded import Sharded
+from torchsfp.maps.of_items import MatrixOfEachItem
 
 
 def is_function(value: Any) -> bool:
@@ -28,10 +29,17 @@ def is_function(value: Any) -> bool:
 class Linear(nn.Module):
     """`x ↦ A x` along the last axis, in the dtype of `x`.
 
-    `matrix` is a torch (dense or sparse), NumPy or SciPy matrix, or a SciPy or PyLops linear
-    operator. A sparse one stays sparse. Only a dense torch matrix can itself receive a gradient.
-    It may also be a torch function of the unknowns, which is hereby declared linear: a solve
-    checks that, gets its adjoint from autograd, and treats it as a matrix without storing one.
+    Args:
+        matrix: A torch, NumPy or SciPy matrix of shape (m, n), or (B, m, n) for one for each item;
+            or a SciPy or PyLops linear operator. A sparse one stays sparse, and if all items share
+            it gets no gradient. It may also be a torch function of the unknowns, which is hereby
+            declared linear: a solve checks that, gets its adjoint from autograd, and treats it as a
+            matrix without storing one.
+
+    Examples:
+        >>> import torch, torchsfp as sfp
+        >>> sfp.Linear([[1.0, 2.0], [0.0, 1.0]]).adjoint(torch.ones(2))
+        tensor([1., 3.])
     """
 
     matrix: Matrix
@@ -50,6 +58,8 @@ class Linear(nn.Module):
             self.shapes = (tuple(map(int, matrix.dims)), tuple(map(int, matrix.dimsd)))
         if isinstance(matrix, list | tuple):
             matrix = as_tensor(matrix, "the matrix")
+        if len(getattr(matrix, "shape", ())) == 3 and not is_function(matrix):
+            matrix = MatrixOfEachItem(matrix)
         if is_function(matrix):
             self.function, self.is_real_matrix = matrix, False
         elif is_complex(matrix):
@@ -60,7 +70,7 @@ class Linear(nn.Module):
     @property
     def takes_vectors(self) -> bool:
         """Whether it gets the unknowns as the vector of their entries, and not in their form."""
-        return self.is_real_matrix or isinstance(self.function, _ComplexMatrix)
+        return self.is_real_matrix or isinstance(self.function, _ComplexMatrix | MatrixOfEachItem)
 
     @classmethod
     def sharded(cls, rows: Any) -> "Linear":
@@ -69,15 +79,19 @@ class Linear(nn.Module):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return (self.matrix if self.is_real_matrix else self._complex_matrix("shape")).shape
+        if self.is_real_matrix:
+            return self.matrix.shape
+        return (self.function if self.takes_vectors else self._complex_matrix("shape")).shape
 
-    def forward(self, x: Any) -> Any:
-        return self._times(x, transposed=False) if self.is_real_matrix else self.function(x)
+    def forward(self, x: Any, *item: Any) -> Any:
+        return self._times(x, transposed=False) if self.is_real_matrix else self.function(x, *item)
 
     def adjoint(self, y: Tensor) -> Tensor:
         """`Aᵀ y`, or for a complex matrix `Aᴴ y`."""
         if self.is_real_matrix:
             return self._times(y, transposed=True)
+        if isinstance(self.function, MatrixOfEachItem):
+            return self.function.adjoint(y)
         return self._complex_matrix("adjoint").adjoint(y)
 
     def _complex_matrix(self, wanted: str) -> "_ComplexMatrix":

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsfp.basics.layout import leaves
+from torchsfp.basics.modes import avoid_cudnn
 
 # A larger tensor is watched, but not copied, so a change to it cannot be undone.
 _MOST_ENTRIES_TO_COPY = 2**22
@@ -32,6 +33,8 @@ def checked_call(call: Callable[[], Any], roots: Any, device: torch.device) -> A
     def watch(module: Any, *_: Any) -> None:
         if threading.get_ident() == thread and id(module) not in states:
             for part in module.modules():
+                if isinstance(part, nn.RNNBase):
+                    avoid_cudnn()
                 if id(part) not in states and not type(part).__module__.startswith("torchsfp."):
                     states[id(part)] = _ModuleState(part)
 

@@ -16,6 +16,18 @@ class RegionSoftmax(nn.Module):
     `regions` holds each region's rows. `minimum` is one flag, or one for each region; it turns γ
     into −γ. Without a `matrix`, `y = x`. The value lies beyond the true extreme, by at most
     `log |R| / γ`. A row of the Jacobian reads only its own region's rows of the matrix.
+
+    Args:
+        regions: For each region, the numbers of its rows.
+        gamma: γ, which is positive. A larger one comes closer to the extreme, and is harder to
+            solve.
+        matrix: `A`, of shape (m, n).
+        minimum: Whether it is a smooth minimum: one flag, or one for each region. Default: False.
+
+    Examples:
+        >>> import torch, torchsfp as sfp
+        >>> sfp.RegionSoftmax([[0, 1], [2]], gamma=50.0)(torch.tensor([1.0, 2.0, 5.0]))
+        tensor([2., 5.])
     """
 
     rows: Tensor

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchsfp.linalg.vectors import every
 from torchsfp.methods import policy
+from torchsfp.methods.among_kinks import begun_among_kinks, step_among_kinks
 from torchsfp.methods.interior_point.survey import Survey
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.solvers.base import Solver, State
@@ -44,6 +45,8 @@ class Default(Solver):
 
     def step(self, state: State) -> State:
         point = state.point
+        if "sharpest" in state.memory:
+            return step_among_kinks(state)
         # Older checkpoints have only the memory of the first methods.
         memory = (
             dict(state.memory) if "was_interior" in state.memory else _fresh(point) | state.memory
@@ -60,7 +63,11 @@ class Default(Solver):
             result = State(descent.point, memory, descent.logs)
             if point.x.ndim == 2:
                 result = _mixed(result, point)
-        return result if memory["steps"] % policy.WINDOW else _reviewed(result)
+        if memory["steps"] % policy.WINDOW:
+            return result
+        if policy.meets_kinks(result.point, point.x, memory["mark"]):
+            return begun_among_kinks(result.point)
+        return _reviewed(result)
 
 
 def _fresh(point: Evaluation) -> dict[str, Any]:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsfp.linalg.vectors import add_scaled, dot, norm, probe, ratio, total
+from torchsfp.methods.kinked import rounded_at
 from torchsfp.methods.progress import Blocks
 from torchsfp.objectives.envelope import Nonsmooth
 from torchsfp.problem.evaluation import Evaluation, gradient_of
@@ -76,12 +77,15 @@ def kkt_residual(
     value = objective.value(point.x) if objective.size else below
     # The terms may cancel among themselves, so their sizes come from multipliers with mixed signs.
     signs = point.problem.remember(
-        "mixed signs", lambda: [[probe(block, salt) for block in y] for salt in range(2)]
+        ("mixed signs", objective.size),
+        lambda: [[probe(block, salt) for block in y] for salt in range(2)],
     )
+    true, point = point, rounded_at(point, objective, y[-1], torch.zeros_like(y[-1]))
     mixed = [tuple(map(torch.mul, y, each)) for each in signs]
     terms = slope.abs() + total([_transposed(point, m).abs() for m in mixed])
     if objective.size:
         terms = terms + linearized_objective(objective, point.x, mixed[0][-1])[1].abs()
+        terms = terms + _CURVATURE_SHARE * _slope_beside_tip(objective, point.x, y[-1], slope)
     eps = torch.finfo(slope.dtype).eps
     sizes = point.x.abs().maximum(eps**0.75 * seen)
     terms = terms + _CURVATURE_SHARE * gradient_change(objective, point, y, sizes, slope)
@@ -90,15 +94,27 @@ def kkt_residual(
     sizes = sizes.maximum(seen.fmin(usual / terms))
     gaps = []
     for k, (term, image) in enumerate(zip(point.problem.terms, point.images, strict=True)):
-        shift = _long_shift(image, y[k]) if weights is None else y[k] / weights[k]
+        shift = long_shift(image, y[k]) if weights is None else y[k] / weights[k]
         slack = image - term.project(image + shift)
         gaps.append(dot(y[k].abs(), slack.abs()) * (not isinstance(term.set, Penalized)))
-    gaps.append((value - below).abs())
+    pairs = zip(y, true.images, point.images, strict=False) if objective.maps else ()
+    gaps.append(total([(value - below).abs(), *(dot(v.abs(), (a - b).abs()) for v, a, b in pairs)]))
     stationarity = _stationarity(point, slope + _transposed(point, y), terms, sizes, usual)
     return KKTResidual(stationarity, _share(torch.stack(gaps, -1), scale[..., None]), sizes, scale)
 
 
-def _long_shift(image: Tensor, y: Tensor) -> Tensor:
+def _slope_beside_tip(objective: Nonsmooth, x: Tensor, duals: Tensor, slope: Tensor) -> Tensor:
+    """Where distances are zero and nothing pulls at them, their slope beside `x` stands in."""
+    if not all(kink.is_round for _, kink in objective.slots):
+        return torch.zeros_like(slope)
+    is_slack = duals.abs().amax(-1, keepdim=True) < KKT_TOL[x.dtype]
+    if not is_slack.any():
+        return torch.zeros_like(slope)
+    beside = linearized_objective(objective, x, probe(duals).expand_as(duals))[1]
+    return (beside - slope).abs() * is_slack
+
+
+def long_shift(image: Tensor, y: Tensor) -> Tensor:
     return y * ratio(10 * norm(image), norm(y)).unsqueeze(-1)
 
 

@@ -19,15 +19,24 @@ class LevelSet:
     than the other methods, and accurate only to its `decrement`. It gives no multipliers, and takes
     neither `checkpoint` nor `differentiable`.
 
-    decrement: each level lies so far below the last feasible point's objective, but at least twice
-        `tol`.
-    relative: whether `decrement` is a share of the objective.
-    adaptive: whether the gap doubles while levels are reached, and shrinks back after a miss.
-    weight: that of the level's constraint.
-    max_levels: the most levels.
-
     Bonacker, Gibali and Küfer, Accelerating two projection methods via perturbations with
     application to intensity-modulated radiation therapy, section 2.
+
+    Args:
+        decrement: Each level lies so far below the last feasible point's objective, but at least
+            twice `tol`. Default: 0.001.
+        relative: Whether `decrement` is a share of the objective. Default: False.
+        adaptive: Whether the gap doubles while levels are reached, and shrinks back after a miss.
+            Default: True.
+        weight: That of the level's constraint. Default: 1.
+        max_levels: The most levels. Default: 1000.
+
+    Examples:
+        >>> import torch, torchsfp as sfp
+        >>> problem = sfp.Problem(sfp.Constraint(sfp.Ball(0.0, 1.0)))
+        >>> method = sfp.LevelSet(decrement=0.01)
+        >>> sfp.minimize(torch.sum, problem, [0.0], sfp.MM(), method=method).objective < -0.98
+        True
     """
 
     decrement: float = 1e-3

@@ -1,26 +1,33 @@
 """`minimize` as a solver in the one loop. It runs the methods that the policy names, in turn."""
 
+import contextlib
+import copy
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchsfp.linalg.vectors import every, probe
 from torchsfp.methods import policy
-from torchsfp.methods.augmented_lagrangian.memory import Memory
 from torchsfp.methods.augmented_lagrangian.method import AugmentedLagrangian
-from torchsfp.methods.augmented_lagrangian.outer import OuterIteration, first_memory
+from torchsfp.methods.augmented_lagrangian.outer import first_memory
+from torchsfp.methods.augmented_lagrangian.relaxing import outer_iteration
 from torchsfp.methods.augmented_lagrangian.scaling import root_mean_square
+from torchsfp.methods.augmented_lagrangian.splitting import Splitting
 from torchsfp.methods.default import Default
 from torchsfp.methods.interior_point.iteration import interior_iteration
 from torchsfp.methods.interior_point.method import InteriorPoint
+from torchsfp.methods.kinked import for_interior_point, with_maps
 from torchsfp.methods.kkt import linearized_objective
 from torchsfp.methods.progress import Progress, Task, Unsuitable, Verdict
 from torchsfp.methods.restoring import towards_feasible
 from torchsfp.objectives.envelope import Nonsmooth
+from torchsfp.objectives.kinked_map import unrounded
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.solvers.base import Solver, State
+from torchsfp.solvers.lbfgs import LBFGS
 
 Method = InteriorPoint | AugmentedLagrangian
 
@@ -28,8 +35,8 @@ _FEASIBILITY_STEPS = 30
 
 
 class Minimizing(Solver):
-    """Its phases: "start", "interior", "first point", "outer", and "compromise" if no point was
-    ever feasible. `method` is an instance, or what `minimize` leaves to the policy.
+    """Its phases: "start", "interior" or "splitting", "first point", "outer", and "compromise"
+    if no point was ever feasible. `method` is an instance, or what is left to the policy.
 
     With `needs_optimum`, only a minimiser has the status `feasible`.
     """
@@ -65,9 +72,10 @@ class Minimizing(Solver):
 
     def init(self, point: Evaluation) -> State:
         x, unknown = point.x, torch.full_like(point.proximity, math.inf)
-        objective, is_warm = Nonsmooth(self.function, x), self.multipliers is not None
-        self.task = Task(objective, point, self.solver, is_warm, self._outer.entrywise)
-        duals = x.new_zeros(*x.shape[:-1], objective.size)
+        whole, is_warm = with_maps(Nonsmooth(self.function, x), point), self.multipliers is not None
+        self.whole = Task(whole, point, self.solver, is_warm, self._outer.entrywise)
+        self.task = self._plain = replace(self.whole, objective=for_interior_point(whole))
+        duals = x.new_zeros(*x.shape[:-1], self.task.objective.size)
         y = (*(self.multipliers or map(torch.zeros_like, point.images)), duals)
         verdict = torch.zeros_like(unknown, dtype=torch.long)
         return self._showing(point, Progress("start", x, y, x, unknown, unknown, verdict))
@@ -77,12 +85,44 @@ class Minimizing(Solver):
         point = point if point.x is progress.x else Evaluation(point.problem, progress.x)
         if progress.phase == "start":
             name = self.name_in_result or policy.first_method(
-                self.task, self.method == "multipliers"
+                self._plain, self.method == "multipliers", self.whole.objective
             )
             progress.phase = "interior" if name == "InteriorPoint" else "first point"
-        phases = {"interior": self._interior, "outer": self._outer_iteration}
-        shown = phases.get(progress.phase, self._feasibility)(point, progress)
-        return self._showing(shown, progress)
+            if name != "InteriorPoint":
+                self._take_all_kinks(progress, ~progress.running)
+                self._try_splitting(progress)
+        self.follow(progress)
+        if (index := progress.remaining) is None:
+            return self._showing(self._advanced(point, progress), progress)
+        own, part = copy.copy(self), progress.for_items(index)
+        own.task = self.task.start.problem.remember("remaining", lambda: self.task.for_items(index))
+        shown = own._advanced(Evaluation(own.task.start.problem, part.x), part)
+        progress.overwrite(index, part)
+        return self._showing(
+            Evaluation(point.problem, point.x.index_copy(0, index, shown.x)), progress
+        )
+
+    def follow(self, progress: Progress) -> None:
+        """Take the task whose kinks have these multipliers."""
+        has_all = progress.multipliers[-1].shape[-1] == self.whole.objective.size
+        self.task = self.whole if has_all else self._plain
+
+    def _take_all_kinks(self, progress: Progress, kept: Tensor) -> None:
+        """The items that have `kept` their point get the subgradients there as multipliers."""
+        x, whole = progress.x, self.whole.objective
+        if progress.multipliers[-1].shape[-1] != whole.size:
+            duals = x.new_zeros(*x.shape[:-1], whole.size)
+            if kept.any():
+                duals = whole.following(x, duals, unrounded(duals)).where(kept.unsqueeze(-1), 0.0)
+            progress.multipliers = (*progress.multipliers[:-1], duals)
+
+    def _advanced(self, point: Evaluation, progress: Progress) -> Evaluation:
+        phases = {
+            "interior": self._interior,
+            "splitting": self._splitting,
+            "outer": self._outer_iteration,
+        }
+        return phases.get(progress.phase, self._feasibility)(point, progress)
 
     def _showing(self, point: Evaluation, progress: Progress) -> State:
         """Note the best feasible point, which is also the result of an item that has ended."""
@@ -116,6 +156,8 @@ class Minimizing(Solver):
     def _interior(self, point: Evaluation, progress: Progress) -> Evaluation:
         is_asked = isinstance(self.method, InteriorPoint)
         method = self.method if isinstance(self.method, InteriorPoint) else InteriorPoint()
+        progress.memory = dict(progress.memory)
+        watch = progress.memory.pop("watch", None)
         try:
             shown = interior_iteration(method, self.task, point, progress)
         except Unsuitable as error:
@@ -123,10 +165,17 @@ class Minimizing(Solver):
                 raise ValueError(f"InteriorPoint cannot serve this problem: {error}") from error
             shown = point
             progress.decide(progress.running, Verdict.GAVE_UP)
-        if is_asked or progress.running.any():
+        if self.task.objective is not self.whole.objective and not is_asked:
+            jammed, progress.memory["watch"] = policy.leaves_interior_point(
+                self.whole.objective, point.x, shown, progress.kkt_residual, watch
+            )
+            progress.decide(jammed, Verdict.GAVE_UP)
+        if progress.running.any():
             return shown
         gave_up = progress.verdict == Verdict.GAVE_UP
-        if policy.after_interior_point(point, gave_up):
+        if gave_up.any() and not every(gave_up):
+            progress.remaining = gave_up.nonzero()[:, 0]
+        if not is_asked and policy.after_interior_point(point, gave_up):
             afresh = gave_up & ~(progress.kkt_residual < policy.NEAR_OPTIMAL)
             progress.x = self.task.start.x.where(afresh.unsqueeze(-1), progress.x)
             progress.multipliers = tuple(
@@ -135,12 +184,36 @@ class Minimizing(Solver):
             progress.kkt_residual = progress.kkt_residual.masked_fill(afresh, math.inf)
             progress.verdict = progress.verdict.masked_fill(gave_up, Verdict.NONE)
             progress.phase, progress.memory = "first point", {}
+            self._take_all_kinks(progress, ~afresh)
+        return shown
+
+    def _splitter(self) -> Splitting:
+        return self.whole.start.problem.remember("splitting", lambda: Splitting(self.whole))
+
+    def _try_splitting(self, progress: Progress) -> None:
+        if policy.begins_with_splitting(self.whole, self._outer):
+            with contextlib.suppress(Unsuitable):
+                progress.memory = self._splitter().first_memory(progress)
+                progress.phase = "splitting"
+                self.whole.objective.check_derivative(progress.x)
+                self.whole.start.problem.announce("Splitting", "it needs the fewest projections")
+
+    def _splitting(self, point: Evaluation, progress: Progress) -> Evaluation:
+        shown, fall = self._splitter().run(progress)
+        left = progress.running
+        if left.any() and every(~left | policy.after_splitting(fall)):
+            progress.remaining = None if every(left) else left.nonzero()[:, 0]
+            # Multipliers that have not settled may be growing without bound.
+            afresh = (left & progress.kkt_residual.isinf()).unsqueeze(-1)
+            progress.multipliers = tuple(y.masked_fill(afresh, 0.0) for y in progress.multipliers)
+            progress.kkt_residual = progress.kkt_residual.masked_fill(left, math.inf)
+            progress.phase, progress.memory = "first point", {}
         return shown
 
     def _feasibility(self, point: Evaluation, progress: Progress) -> Evaluation:
         """For a first point it goes on while it does well; for a compromise, to the end."""
-        task, solver = self.task, self.solver or Default()
-        is_first = progress.phase == "first point"
+        task, is_first = self.task, progress.phase == "first point"
+        solver = self.solver or (LBFGS() if is_first and task.objective.maps else Default())
         is_near = progress.kkt_residual < policy.NEAR_OPTIMAL
         lacks_point = ~progress.has_feasible_point & (progress.verdict != Verdict.ROUNDING)
         wanted = progress.running & ~is_near if is_first else lacks_point
@@ -155,6 +228,7 @@ class Minimizing(Solver):
             progress.memory = {"inner": state}
             going &= ~task.is_feasible(found) & (found.proximity < point.proximity * (1 - fall))
             going = going if state.settled is None else going & ~state.settled
+            going &= not (is_first and task.objective.maps)  # plain steps crawl along kinks
         if not going.any():
             progress.phase, progress.memory = "outer" if is_first else "ended", {}
             if is_first:
@@ -166,11 +240,7 @@ class Minimizing(Solver):
         return found
 
     def _outer_iteration(self, point: Evaluation, progress: Progress) -> Evaluation:
-        memory = Memory(**progress.memory)
-        shown = OuterIteration(self._outer, self.task, progress, memory).run(point)
-        progress.memory = vars(memory)
-        progress.logs = {"penalty": memory.penalty.amax(-1)}
-        return shown
+        return outer_iteration(self._outer, self.task, point, progress)
 
     def _usable_start(self, found: Evaluation, progress: Progress) -> Evaluation:
         """A logarithm or a root may have no slope on the edge of the domain, but one beside it."""

@@ -1,13 +1,15 @@
 """The one policy: which method and which inner solver serve a problem, and when they change.
 
-    solve      row sweeps → LBFGS ⇄ GaussNewton → InteriorPoint
-    minimize   InteriorPoint → AugmentedLagrangian, whose inner steps are LBFGS → GaussNewton
+    solve      row sweeps → LBFGS ⇄ GaussNewton → InteriorPoint; on kinks, the same rounded off
+    minimize   InteriorPoint → AugmentedLagrangian, whose inner steps are
+               Splitting → LBFGS → GaussNewton
 
 Each rule announces its choice with the reason, which reaches `result.method` and TensorBoard. The
 rules count work by `linalg/costs.py`, and never time, so every run is the same. `default.py` and
 `minimizing.py` carry them out.
 """
 
+import math
 from collections.abc import Collection
 
 import torch
@@ -16,9 +18,12 @@ from torch import Tensor
 from torchsfp.derivatives.jacobians import MatrixMap
 from torchsfp.linalg.sparse import Sparse
 from torchsfp.linalg.threads import on_host
-from torchsfp.linalg.vectors import probe
+from torchsfp.methods.augmented_lagrangian.method import AugmentedLagrangian
 from torchsfp.methods.interior_point.survey import Survey, survey, survey_of_constraints
+from torchsfp.methods.kinked import is_on_kink, kinks_of_maps
 from torchsfp.methods.progress import Task, Unsuitable
+from torchsfp.methods.structure import has_curved_set
+from torchsfp.objectives.envelope import Nonsmooth
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.sets.boxes import Intervals
 from torchsfp.solvers.base import Solver
@@ -38,6 +43,7 @@ WINDOW, _BRISK_FALL = 5, 5
 _NEWTON_WINDOW, _CHEAP = 20, 30
 _NEWTON_FALL = 1e4  # over that window, once they have found the active set
 _FEW_UNKNOWNS = 50
+_CRAWL = 0.98  # of the proximity, after a window
 
 
 def first_solver(point: Evaluation) -> str:
@@ -118,6 +124,23 @@ def after_jam(point: Evaluation, jammed: Tensor) -> Tensor:
     return jammed
 
 
+def meets_kinks(point: Evaluation, before: Tensor, mark: Tensor) -> bool:
+    """Whether steps have stalled on kinks that can be rounded. `mark` is an earlier proximity."""
+    slow = point.proximity > _CRAWL * mark
+    if point.problem.is_linear or point.problem.divergences or not slow.any():
+        return False
+    if not (kinks := kinks_of_maps(point)).maps:
+        return False
+    return bool((slow & (is_on_kink(kinks, point, before) | point.gradient.isnan().any(-1))).any())
+
+
+def solver_among_kinks(point: Evaluation) -> Solver:
+    is_newton = is_small(point, has_second_order=True) and not has_curved_domain(point)
+    solver = GaussNewton() if is_newton else LBFGS()
+    _chosen(point, solver.name_in_result, "the kinks of the maps are rounded off")
+    return solver
+
+
 def _is_small_fit(point: Evaluation) -> bool:
     """Linear equations that leave `x` open keep the shortest change, which LBFGS finds."""
     problem, unknowns = point.problem, point.x.shape[-1]
@@ -196,8 +219,11 @@ def turns_to_newton(subproblem: Evaluation, steps: int) -> bool:
 _AFFORDABLE_WORK, _WORTH_MORE = 1e9, 10
 # Of a Hessian that changes with every step, in backward passes.
 _AFFORDABLE_PASSES = 512
-# Items take their interior-point steps in turn, while an outer iteration serves a whole batch.
+# Of a batch, for an interior-point method in `solve` or under `method="multipliers"`.
 _MOST_SMALL_ITEMS = 8
+# Beside kinks, `InteriorPoint` must halve its residual in so many iterations.
+_KINK_WINDOW = 10
+Watch = tuple[int, Tensor, Tensor]  # its iterations, its least residual, and that a window ago
 # From this KKT residual, `AugmentedLagrangian` goes on where `InteriorPoint` ended.
 NEAR_OPTIMAL = 1e-2
 
@@ -217,15 +243,50 @@ def solver_for_levels(is_linear: bool) -> Solver | None:
     return None if is_linear else LBFGS()
 
 
-def first_method(task: Task, only_quadratic: bool) -> str:
-    """`InteriorPoint` wherever it serves and is affordable."""
+def first_method(task: Task, only_quadratic: bool, whole: Nonsmooth) -> str:
+    """`InteriorPoint` wherever it serves and is affordable. `whole` has all the kinks."""
     try:
-        reason = _against_interior_point(task, only_quadratic)
+        reason = _likely_kink(whole, task.start) or _against_interior_point(task, only_quadratic)
     except Unsuitable as error:
         reason = str(error)
     if reason is None:
         return _chosen(task.start, "InteriorPoint", "all is smooth, and a factor is affordable")
     return _chosen(task.start, "AugmentedLagrangian", reason)
+
+
+def _likely_kink(whole: Nonsmooth, point: Evaluation) -> str | None:
+    """An optimum mostly lies on a kink that has edges, but seldom on a Euclidean norm's one point.
+    A bound on a lone absolute value keeps it away from its kink."""
+    if not all(kink.is_round for kink in whole.kinks.found.values()):
+        return "the objective is nonsmooth"
+    for term, image in zip(point.problem.terms, point.images, strict=True):
+        found = whole.maps[term.source].kinks.found.values() if term.source in whole.maps else ()
+        edged = [kink for kink in found if not kink.is_round]
+        if sum(kink.size for kink in edged) > image.shape[-1]:
+            return f"{term.label}: the map is nonsmooth"
+    return None
+
+
+def leaves_interior_point(
+    whole: Nonsmooth, before: Tensor, point: Evaluation, residual: Tensor, watch: Watch | None
+) -> tuple[Tensor, Watch]:
+    """The items whose KKT residual has stopped falling at a kink, where its steps jam."""
+    count, least, mark = watch or (0, residual, residual + math.inf)
+    count, least = count + 1, least.fmin(residual)
+    jammed = (2 * least > mark) & (count % _KINK_WINDOW == 0)
+    if jammed.any():
+        jammed = jammed & is_on_kink(whole, point, before)
+    return jammed, (count, least, mark if count % _KINK_WINDOW else least)
+
+
+def begins_with_splitting(task: Task, method: AugmentedLagrangian) -> bool:
+    """On curved sets projections are the main cost, and splitting needs the fewest."""
+    return task.solver is None and not method.is_rough and has_curved_set(task.start)
+
+
+def after_splitting(fall: Tensor) -> Tensor:
+    """The items that subproblems would serve better. `fall` is that of an iteration's residual."""
+    return ~(fall > _BRISK_FALL)
 
 
 def after_interior_point(point: Evaluation, gave_up: Tensor) -> bool:
@@ -240,21 +301,12 @@ def _against_interior_point(task: Task, only_quadratic: bool) -> str | None:
     if task.solver is not None:
         return "a solver is given"
     is_crowd = point.x.ndim == 2 and len(point.x) > _MOST_SMALL_ITEMS and is_small(point)
-    if is_crowd and (only_quadratic or not _needs_interior(task)):
-        return "a batch of small problems is quicker as one"
-    if only_quadratic and not point.problem.is_linear:
+    if only_quadratic and (is_crowd or not point.problem.is_linear):
         return "it was asked for"
-    found = survey(task, point.items()[0] if point.x.ndim == 2 else point)
+    found = survey(task)
     if only_quadratic and not found.is_quadratic:
         return "it was asked for"
     return _against_its_cost(found)
-
-
-def _needs_interior(task: Task) -> bool:
-    """Whether the objective is undefined on the edge of the domain, where a projection ends."""
-    x = task.start.x
-    edge = task.start.at(x + 10 * (1 + x.abs()) * probe(x).sign())
-    return edge.problem.domain is not None and bool(task.objective.value(edge.x).isnan().any())
 
 
 def _against_its_cost(found: Survey) -> str | None:

@@ -1,6 +1,6 @@
 """What the methods of `minimize` share: the task, and how far they have come with it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Any
 
@@ -14,6 +14,7 @@ from torchsfp.sets.penalized import Penalized
 from torchsfp.solvers.base import Solver
 
 Blocks = tuple[Tensor, ...]  # a tensor for each constraint, and then one for the objective's kinks
+_OF_EACH_ITEM = ("x", "best", "best_objective", "kkt_residual", "verdict")
 
 
 class Verdict(IntEnum):
@@ -35,6 +36,10 @@ class Task:
     solver: Solver | None = None
     is_warm: bool = False
     entrywise: bool = False
+
+    def for_items(self, index: Tensor | int) -> "Task":
+        objective, start = self.objective.for_items(index), self.start.for_items(index)
+        return replace(self, objective=objective, start=start)
 
     def value(self, point: Evaluation) -> Tensor:
         pairs = zip(point.problem.terms, point.images, strict=True)
@@ -62,6 +67,23 @@ class Progress:
     memory: dict[str, Any] = field(default_factory=dict)
     """That of the phase's method."""
     logs: dict[str, Any] = field(default_factory=dict)
+    remaining: Tensor | None = None
+    """The items that `InteriorPoint` has left to the later phases, unless those are all."""
+    active_sets: tuple[Any, ...] = ()
+    """For each group of items that it has solved: their places, and their binding multipliers."""
+
+    def for_items(self, index: Tensor) -> "Progress":
+        own = {name: getattr(self, name)[index] for name in _OF_EACH_ITEM}
+        return replace(self, **own, multipliers=tuple(y[index] for y in self.multipliers), logs={})
+
+    def overwrite(self, index: Tensor, part: "Progress") -> None:
+        for name in _OF_EACH_ITEM:
+            setattr(self, name, getattr(self, name).index_copy(0, index, getattr(part, name)))
+        pairs = zip(self.multipliers, part.multipliers, strict=True)
+        self.multipliers = tuple(y.index_copy(0, index, new) for y, new in pairs)
+        self.phase, self.memory = part.phase, part.memory
+        blank = self.x.new_zeros(len(self.x))
+        self.logs = {name: blank.index_copy(0, index, new) for name, new in part.logs.items()}
 
     @property
     def running(self) -> Tensor:

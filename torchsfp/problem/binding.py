@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, TypeVar
 
+import torch
 from torch import Tensor
 
 from torchsfp.derivatives.jacobians import FunctionMap, IdentityMap, MatrixMap
@@ -52,6 +53,8 @@ class BoundProblem:
     tol = 0.0
     """The violation at which a method that iterates within one step may stop."""
     tol_is_relative = False
+    is_differentiable = False
+    """Whether the solution will need gradients."""
     is_sharded = False
     """Whether other ranks take part, and so must share the clock and leave files to the first."""
     metric: Tensor | None = None
@@ -66,6 +69,8 @@ class BoundProblem:
         }
         self._memo: dict[Hashable, Any] = {}
         self._lasting: dict[Hashable, Any] = {}
+        self.kept: dict[Hashable, Any] = {}
+        """Patterns and orderings. Each is checked as it is used, so other data may use it too."""
         self.announced: list[tuple[str, str]] = []
 
     def announce(self, method: str, reason: str) -> None:
@@ -127,6 +132,8 @@ class BoundProblem:
             for term in self.terms
         ]
         other = self.variant(terms, self.objective and self.objective.for_items(index))
+        other.maps = [m.for_items(index) if isinstance(m, FunctionMap) else m for m in self.maps]
+        other.tol_is_relative, other.kept = self.tol_is_relative, self.kept
         if self.domain is not None:
             other.domain = self.domain.for_items(index)
             other.into_domain = projector(other.domain)
@@ -156,7 +163,8 @@ class BoundProblem:
                 )
 
 
-def bind(problem: Problem, x: Tensor) -> BoundProblem:
+def bind(problem: Problem, x: Tensor, *, attached: bool = False) -> BoundProblem:
+    """If `attached`, the sets and matrices stay as they are, and so in their graphs."""
     maps: list[BoundMap] = []
     originals: list[Any] = []
     terms = []
@@ -166,13 +174,19 @@ def bind(problem: Problem, x: Tensor) -> BoundProblem:
         with blame(label):
             if source == len(maps):
                 originals.append(constraint.map)
-                maps.append(_bind_map(constraint, x, label))
-            terms.append(_bind_term(constraint, x, label, source))
-    domain = None if problem.domain is None else problem.domain.cast_like(x)
+                maps.append(_bind_map(constraint, x, label, attached))
+            term = _bind_term(constraint, x, label, source)
+            terms.append(replace(term, set=constraint.set) if attached else term)
+    domain = problem.domain if attached or problem.domain is None else problem.domain.cast_like(x)
     if domain is not None:
         with blame("domain"):
             domain.check_fits(x)
-    return BoundProblem(terms, maps, domain)
+    bound = BoundProblem(terms, maps, domain)
+    bound.kept = getattr(problem, "kept", {})
+    for k, function in enumerate(maps):
+        if isinstance(function, FunctionMap):
+            function.sparsity = bound.kept.setdefault(("map", k), function.sparsity)
+    return bound
 
 
 @contextlib.contextmanager
@@ -180,6 +194,8 @@ def blame(label: str) -> Iterator[None]:
     """Name the part of the problem in an error that arises there."""
     try:
         yield
+    except torch.OutOfMemoryError:
+        raise
     except (TypeError, ValueError, RuntimeError, IndexError) as error:
         if str(error).startswith(label):
             raise
@@ -193,7 +209,7 @@ def _same(first: Any, second: Any) -> bool:
     return type(first) is type(second) is Linear and first.matrix.same_as(second.matrix)
 
 
-def _bind_map(constraint: Constraint, x: Tensor, label: str) -> BoundMap:
+def _bind_map(constraint: Constraint, x: Tensor, label: str, attached: bool) -> BoundMap:
     function = constraint.map
     if function is None:
         return IdentityMap(x)
@@ -202,7 +218,7 @@ def _bind_map(constraint: Constraint, x: Tensor, label: str) -> BoundMap:
     if function.shape[1] != x.shape[-1]:
         columns = function.shape[1]
         raise ValueError(f"the matrix has {columns} columns, but x0 has {x.shape[-1]} entries")
-    return MatrixMap(function.matrix.like(x))
+    return MatrixMap(function.matrix if attached else function.matrix.like(x))
 
 
 def _bind_term(constraint: Constraint, x: Tensor, label: str, source: int) -> Term:

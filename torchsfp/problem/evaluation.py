@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsfp.basics.deadline import check_deadline
+from torchsfp.basics.differences import note_differences
 from torchsfp.derivatives.differenced import DifferencedHessian
 from torchsfp.derivatives.jacobians import FunctionMap, Jacobian, RecordedJacobian
 from torchsfp.linalg.curvature import Curvature
@@ -45,7 +46,24 @@ def _is_one(weight: Tensor | float) -> bool:
 
 
 class Evaluation:
-    """`x` is a vector or a batch of vectors. Scalars have one value for each item."""
+    """A problem at one point, as a solver sees it. Each quantity is worked out once, on first use.
+
+    A solver reads `x`, `proximity`, `gradient`, `images`, `residuals` and `distances`, and moves by
+    `at(x)`.
+
+    Args:
+        problem: The problem as a solve has bound it. Solvers get theirs from the loop.
+        x: A flat vector of shape (n,), or a batch of shape (B, n).
+
+    Examples:
+        >>> import torchsfp as sfp
+        >>> class Descent(sfp.Solver):
+        ...     def step(self, state):
+        ...         return sfp.State(state.point.at(state.point.x - state.point.gradient))
+        >>> problem = sfp.Problem(sfp.Constraint(sfp.Ball(0.0, 1.0)))
+        >>> sfp.solve(problem, [3.0, 4.0], Descent()).x
+        tensor([0.6000, 0.8000], dtype=torch.float64)
+    """
 
     def __init__(self, problem: BoundProblem, x: Tensor) -> None:
         self.problem, self.x = problem, x
@@ -73,6 +91,9 @@ class Evaluation:
         problem, count = self.problem, len(self.x)
         problems = problem.remember("items", lambda: [problem.items(k) for k in range(count)])
         return [Evaluation(*item) for item in zip(problems, self.x, strict=True)]
+
+    def for_items(self, index: Tensor | int) -> "Evaluation":
+        return Evaluation(self.problem.items(index), self.x[index])
 
     @lazy
     def linearized(self) -> list[tuple[Tensor, Jacobian]]:
@@ -215,11 +236,14 @@ class Evaluation:
             try:
                 claimed = RecordedJacobian(source, *recorded(self.x, forces, True))
                 return not differenced(forces).contradicts(claimed.adjoint)
+            except torch.OutOfMemoryError:
+                raise
             except RuntimeError:
                 return False
 
         if problem.remember("has second derivatives", is_offered, lasting=True):
             return RecordedJacobian(source, *recorded(self.x, self.forces, True))
+        note_differences("second derivatives")
         return differenced(self.forces)
 
     @lazy

@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchsfp.basics.batching import ForEachItem
+from torchsfp.basics.data import Data, requires_data
 from torchsfp.basics.layout import Layout, as_pairs, leaves
 from torchsfp.derivatives.jacobians import not_a_tensor
 from torchsfp.maps.linear import Linear
@@ -25,20 +26,28 @@ class FlatMap(nn.Module):
     def argument(self, x: Tensor) -> Any:
         return self.unknowns.entries(x) if self.is_matrix else self.unknowns.for_maps(x)
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, *item: Any) -> Tensor:
         if self.function is None:
             self.layout = self.unknowns.layout.in_one_precision()
             return x
-        image = self.function(self.argument(x))
+        image = self.function(self.argument(x), *item)
         if "layout" not in vars(self):
-            item = image[(0,) * (x.ndim - 1)] if x.ndim > 1 else image
-            self.layout = image_layout(item, self.function, self.unknowns.layout)
+            first = image[(0,) * (x.ndim - 1)] if x.ndim > 1 else image
+            self.layout = image_layout(first, self.function, self.unknowns.layout)
         if self.is_matrix:  # its image is a vector, whatever shape it stands for
             return as_pairs(image) if image.is_complex() else image
         return image.to(x.dtype) if self.layout.is_flat else self.layout.flatten(image)
 
-    def for_each(self, x: Tensor) -> Tensor:
-        return self(x) if self.function is None or self.is_matrix else ForEachItem(self)(x)
+    def for_each(self, x: Tensor, data: Data | None = None) -> Tensor:
+        if self.function is None or self.is_matrix:
+            return self(x)
+        return ForEachItem(self, data if takes_data(self.function) else None)(x)
+
+
+def takes_data(function: Any) -> bool:
+    if isinstance(function, Linear):
+        return not function.takes_vectors and requires_data(function.function)
+    return function is not None and requires_data(function)
 
 
 def image_layout(image: Any, function: Any, unknowns: Layout) -> Layout:
@@ -59,15 +68,15 @@ class FlatObjective:
     """`objective` is written for whatever `restore` makes of a flat vector."""
 
     def __init__(
-        self, objective: Callable[[Any], Tensor], restore: Callable[[Tensor], Any], layout: Layout
+        self, objective: Callable[..., Tensor], restore: Callable[[Tensor], Any], layout: Layout
     ) -> None:
         self.objective, self._restore, self._layout = objective, restore, layout
         self.__name__ = getattr(objective, "__name__", type(objective).__name__)
         if hasattr(objective, "kinks") and layout.is_tensor:
             self.kinks = ForEachItem(self._kinks)
 
-    def __call__(self, x: Tensor) -> Tensor:
-        return self.objective(self._restore(x))
+    def __call__(self, x: Tensor, *item: Any) -> Tensor:
+        return self.objective(self._restore(x), *item)
 
     def _kinks(self, x: Tensor) -> Tensor:
         marks = self.objective.kinks(self._restore(x)).flatten()  # type: ignore[attr-defined]

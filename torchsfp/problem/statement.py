@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsfp.basics.batching import ForEachItem
+from torchsfp.basics.data import Data, apart
 from torchsfp.basics.inputs import as_real, number, whole_number
 from torchsfp.basics.layout import Layout
 from torchsfp.basics.modes import full_precision
@@ -25,12 +26,24 @@ from torchsfp.sets.product import as_set
 class Constraint(nn.Module):
     """`map(x) ∈ set`, which adds `weight · D(P(map(x)), map(x))` to the proximity function.
 
-    `map` is nothing (the identity), a matrix, a linear operator, or a torch function or module of
-    the unknowns. Its image is a tensor of any shape, real or complex, or a tuple or dict of them.
-    `divergence` is `D`, by default half the squared distance; `P` is its projection on to the set.
-    `name` labels the constraint in errors, history and logs.
-    `sparsity` is a matrix that is not zero wherever the function's Jacobian may not be. Without it
-    the pattern is detected when Newton steps need it.
+    Args:
+        set: A `Set`, or for an image of several parts a dict or tuple of them.
+        map: A matrix of shape (m, n) or (B, m, n), a linear operator, or a torch function or module
+            of the unknowns; None is the identity. Its image is a tensor of any shape, real or
+            complex, or a tuple or dict of them. A function that requires a second argument gets one
+            item's `data`.
+        weight: A positive number. It matters only to a compromise. Default: 1.
+        divergence: `D`, with `P` as its projection on to the set. None is half the squared
+            distance.
+        name: Its label in errors, the history and logs.
+        sparsity: A matrix of shape (m, n) that is not zero wherever the function's Jacobian may not
+            be. Without it the pattern is detected when Newton steps need it.
+
+    Examples:
+        >>> import torch, torchsfp as sfp
+        >>> constraint = sfp.Constraint(sfp.Box(upper=1.0), lambda x: x @ x, name="disc")
+        >>> constraint(torch.tensor([2.0, 1.0]))
+        tensor(8.)
     """
 
     set: Set
@@ -77,7 +90,8 @@ class Constraint(nn.Module):
         function = self.map
         if function is None or isinstance(function, Linear):
             return x if function is None else function(x)
-        return ForEachItem(lambda item: as_vector(function(item), item))(x)
+        function, data = apart(function)
+        return ForEachItem(lambda own, *item: as_vector(function(own, *item), own), data)(x)
 
     def set_for(self, layout: Layout) -> Set:
         """The set for flattened images of this form."""
@@ -85,14 +99,15 @@ class Constraint(nn.Module):
             raise TypeError(f"{type(self.divergence).__name__} needs a real image, not {layout}")
         return self.set.laid_out(layout)
 
-    def forward(self, x: Any) -> Tensor:
+    def forward(self, x: Any, data: Any = None) -> Tensor:
         """This constraint's term of the proximity function."""
-        return self.term_at(Unknowns(x, solving=False))
+        return self.term_at(Unknowns(x, solving=False), data)
 
-    def term_at(self, unknowns: Unknowns) -> Tensor:
+    def term_at(self, unknowns: Unknowns, data: Any = None) -> Tensor:
+        x, own = unknowns.x, None if data is None else Data.checked(data).like(unknowns.x)
         with full_precision():
             function = FlatMap(self.map, unknowns)
-            image = function.for_each(unknowns.x)
+            image = function.for_each(x if own is None else x.expand(own.count or 1, -1), own)
             set = self.set_for(function.layout)
             set.check_fits(image)
             # The nearest point's own motion does not change the term's gradient, so a user's
@@ -124,6 +139,17 @@ class Problem(nn.Module):
     `x` is a vector, a tensor of `shape`, a module, or a dict or tuple of tensors and modules. A
     further leading axis on a lone tensor is a batch. For a dict or a tuple, `domain` may be one
     of sets; a module's are by the names of its parameters. There may be no constraint at all.
+
+    Args:
+        constraints: A `Constraint`, or any number of them.
+        domain: A set that holds exactly, or a dict or tuple of them.
+        shape: That of one unknown tensor, if it is no vector.
+
+    Examples:
+        >>> import torch, torchsfp as sfp
+        >>> problem = sfp.Problem([sfp.Constraint(sfp.Ball()), sfp.Constraint(sfp.Box(0.5))])
+        >>> problem(torch.tensor([3.0, 4.0]))
+        tensor(8.)
     """
 
     shape: tuple[int, ...] | None = None
@@ -155,9 +181,9 @@ class Problem(nn.Module):
             if isinstance(constraint.map, nn.Module):
                 yield from (*constraint.map.parameters(), *constraint.map.buffers())
 
-    def forward(self, x: Any) -> Tensor:
+    def forward(self, x: Any, data: Any = None) -> Tensor:
         unknowns = Unknowns(x, self.shape, self.tensors_of_maps(), solving=False)
-        terms = [c.term_at(unknowns) for c in self.constraints]
+        terms = [c.term_at(unknowns, data) for c in self.constraints]
         return torch.stack(terms).sum(0) if terms else unknowns.x.new_zeros(unknowns.x.shape[:-1])
 
     def extra_repr(self) -> str:

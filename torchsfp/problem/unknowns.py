@@ -185,6 +185,8 @@ class _Network:
         shared = [*module.parameters(), *(tensor for tensor in derived if not tensor.is_leaf)]
         try:
             return copy.deepcopy(module, {id(tensor): tensor for tensor in shared} | replaced)
+        except torch.OutOfMemoryError:
+            raise
         except (TypeError, RuntimeError) as error:
             raise TypeError(f"a module in x0 must allow copy.deepcopy: {error}") from error
 

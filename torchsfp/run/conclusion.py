@@ -7,8 +7,11 @@ import numpy as np
 import torch
 
 from torchsfp.basics.deadline import OutOfTime, until
+from torchsfp.methods.among_kinks import is_compromise
+from torchsfp.methods.kinked import kinks_of_maps, other_kinks
 from torchsfp.methods.minimizing import Minimizing
 from torchsfp.methods.progress import Progress, Verdict
+from torchsfp.objectives.envelope import Nonsmooth
 from torchsfp.problem.evaluation import Evaluation, nonfinite_cause, slopeless_cause
 from torchsfp.result import EXPLANATIONS, Result, Status, method_names
 from torchsfp.run.optimum import ENDINGS, status_of
@@ -24,7 +27,8 @@ def conclude(run: Run, limit: Status, deadline: float) -> Result:
     ledger, run.limit = run.whole_ledger(), limit
     x, was_feasible = ledger.best_x, np.atleast_1d(ledger.least_objective < np.inf)
     progress = Progress(**run.state.memory) if isinstance(run.solver, Minimizing) else None
-    if progress is not None:
+    if isinstance(run.solver, Minimizing) and progress is not None:
+        run.solver.follow(progress)  # which a checkpoint may have brought
         # An optimum that is outside by rounding alone is worth more than any feasible point.
         is_rounded = progress.verdict == Verdict.ROUNDING
         found = (progress.has_feasible_point | is_rounded).unsqueeze(-1)
@@ -64,6 +68,7 @@ def conclude(run: Run, limit: Status, deadline: float) -> Result:
         elif fields.get("infeasible"):
             reason = reason.replace("no feasible point was found", "the problem is infeasible")
         message = f"{statuses[0]}: {reason} ({figures.format(**fields)})"
+    message += _about_kinks(run, point, statuses, flags)
     return Result(
         x,
         statuses if run.is_batch else statuses[0],
@@ -93,7 +98,7 @@ def _statuses(
     if ended.any() and run.solver.needs_verdict:
         try:
             with until(deadline):
-                finding[:] = examine(point, run.start, run.rules.rtol**0.5).numpy(force=True)
+                finding[:] = _examined(point, run.start, run.rules.rtol**0.5).numpy(force=True)
         except OutOfTime:
             mark(ended, Status.TIME_LIMIT)
     mark((outcome == IDLE) & (finding == Finding.COMPROMISE), Status.STATIONARY)
@@ -107,6 +112,17 @@ def _statuses(
     mark((outcome == FEASIBLE) | (was_feasible & ~cut_short), Status.FEASIBLE)
     mark(np.atleast_1d(~x.isfinite().all(-1).numpy(force=True)), Status.NONFINITE)
     return [_ORDER[code] for code in codes.tolist()], finding
+
+
+def _examined(point: Evaluation, start: Evaluation, share: float) -> torch.Tensor:
+    """On a kink a Newton step predicts a decrease, though there may be none."""
+    finding = examine(point, start, share)
+    doubtful = (finding == Finding.SLOPE) | (finding == Finding.NO_SLOPE)
+    if doubtful.any() and not point.problem.divergences and kinks_of_maps(point).maps:
+        return finding.masked_fill(
+            doubtful & is_compromise(point, start, share), Finding.COMPROMISE
+        )
+    return finding
 
 
 def _by_verdicts(
@@ -133,6 +149,25 @@ def _by_verdicts(
         "infeasible": infeasible,
         "unbounded": [verdict is Verdict.UNBOUNDED for verdict in verdicts],
     }
+
+
+def _about_kinks(
+    run: Run, point: Evaluation, statuses: list[Status], flags: dict[str, list[bool]]
+) -> str:
+    """Name the kinks that may have kept the run from its goal."""
+    objective: Nonsmooth | None
+    if isinstance(run.solver, Minimizing):
+        verdicts = run.state.memory["verdict"].reshape(-1).tolist()
+        is_cut_off = run.limit in (Status.MAX_ITER, Status.TIME_LIMIT) and Verdict.NONE in verdicts
+        is_short = is_cut_off or Verdict.GAVE_UP in verdicts or any(flags["infeasible"])
+        objective = run.solver.task.objective
+    else:
+        is_short = Status.STALLED in statuses
+        objective = kinks_of_maps(point) if is_short and "sharpest" in run.state.memory else None
+    if not is_short or run.start.problem.is_sharded:
+        return ""
+    names = other_kinks(point, objective)
+    return names and f". These kinks are not treated exactly, and may be the cause: {names}"
 
 
 def _reason(run: Run, point: Evaluation, status: Status, finding: Finding) -> str:

@@ -6,21 +6,26 @@ the inverse is applied by conjugate gradients. Nothing of the iterations is kept
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsfp.basics.modes import full_precision
+from torchsfp.basics.batching import scalar_function
 from torchsfp.derivatives.differenced import lacks_second_derivatives
 from torchsfp.derivatives.jacobians import FunctionMap
+from torchsfp.derivatives.mixed import lacks_mixed_derivatives
 from torchsfp.linalg.norms import largest_eigenvalue
 from torchsfp.linalg.solves import conjugate_gradients
 from torchsfp.linalg.vectors import add_scaled, dot, norm, probe, total
-from torchsfp.maps.linear import Linear
+from torchsfp.maps.linear import largest_entry
+from torchsfp.problem.binding import BoundProblem, bind
 from torchsfp.problem.statement import Constraint, Problem
+from torchsfp.run.first_order import first_order_only
 from torchsfp.sets.base import Set, projector
+from torchsfp.sets.boxes import Intervals
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -30,6 +35,10 @@ INACCURATE = (
 )
 
 
+# A missing derivative is a fault of a function's code, which so many items are enough to show.
+_ITEMS_TO_CHECK = 16
+
+
 def attach_gradient(problem: Problem, solution: Tensor, feasible: Tensor) -> Tensor:
     """`solution` with the same values, as a function of the problem's tensors.
 
@@ -37,15 +46,62 @@ def attach_gradient(problem: Problem, solution: Tensor, feasible: Tensor) -> Ten
     """
     met = feasible.unsqueeze(-1)
     x = solution.detach().requires_grad_()
-    check_differentiable(problem, solution)
+    check_maps(bind(problem, solution, attached=True), solution)
     gradient = total([_gradient(constraint, x, met) for constraint in problem.constraints])
     return as_minimiser(x, gradient, problem.domain)
 
 
-def check_differentiable(problem: Problem, x: Tensor) -> None:
-    for position, constraint in enumerate(problem.constraints):
-        _check_map(constraint, position, x)
-        _check_projection(constraint.set, constraint.image(x))
+def has_graph(problem: Problem, x: Tensor, objective: Any = None) -> bool:
+    """Whether the flat problem or its objective depends on anything that requires a gradient."""
+    values = [] if problem.domain is None else [x := projector(problem.domain)(x)]
+    for constraint in problem.constraints:
+        image = constraint.image(x)
+        values += [
+            image,
+            constraint.nearest_to(image),
+            *constraint.parameters(),
+            *constraint.buffers(),
+        ]
+    values += [] if objective is None else [scalar_function(largest_entry(objective))(x)]
+    return any(value.requires_grad for value in values)
+
+
+def lacks_derivatives(of_items: Callable[[Any], Operator], x: Tensor) -> bool:
+    """A backward pass that has no derivative of its own would count as zero, without an error.
+
+    `of_items` gives a function with one value for each item at an index, or for None for all.
+    """
+    if x.ndim == 1:
+        return lacks_second_derivatives(of_items(None), x) or lacks_mixed_derivatives(
+            of_items(None), x
+        )
+    some = torch.arange(0, len(x), -(-len(x) // _ITEMS_TO_CHECK), device=x.device)
+    return lacks_second_derivatives(of_items(some), x[some]) or lacks_mixed_derivatives(
+        of_items(0), x[0]
+    )
+
+
+def check_maps(problem: BoundProblem, x: Tensor, rounded: Collection[int] = ()) -> None:
+    """The maps at the positions `rounded` may lie on their kinks."""
+    for k, source in enumerate(problem.maps):
+        if not isinstance(source, FunctionMap) or k in rounded:
+            continue
+        first = (source, x) if x.ndim == 1 else (source.for_items(0), x[0])
+        has_product = first[0].linearize(first[1])[1].differentiates_twice()
+        if not has_product or lacks_derivatives(partial(_mixed_rows, source), x):
+            raise ValueError(
+                f"{source.label}: differentiable=True needs the map's second derivatives"
+            )
+
+
+def _mixed_rows(source: FunctionMap, index: Any) -> Operator:
+    own = source if index is None else source.for_items(index)
+
+    def value(x: Tensor) -> Tensor:
+        image = own.evaluate(x)
+        return dot(image, probe(image))
+
+    return value
 
 
 def as_minimiser(x: Tensor, gradient: Tensor, domain: Set | None) -> Tensor:
@@ -53,11 +109,16 @@ def as_minimiser(x: Tensor, gradient: Tensor, domain: Set | None) -> Tensor:
     solution = x.detach()
     hessian = _transposed_derivative(gradient, x)
     with torch.no_grad():
+        if _is_spoilt(hessian(probe(x).expand_as(x)), gradient):
+            raise ValueError(
+                "differentiable=True needs second derivatives, and one of the objective or a map "
+                "is NaN or infinite at the solution"
+            )
         largest = largest_eigenvalue(hessian, solution)
         step = torch.where(largest > 0, 1 / largest, 1.0)
     moved = projected = add_scaled(x, -step, gradient)
     if domain is not None:
-        _check_projection(domain, moved)
+        check_projection(domain, moved)
         projected = projector(domain)(moved)
     tangent = _transposed_derivative(projected, moved)
 
@@ -70,32 +131,36 @@ def as_minimiser(x: Tensor, gradient: Tensor, domain: Set | None) -> Tensor:
 def _gradient(constraint: Constraint, x: Tensor, met: Tensor) -> Tensor:
     """The gradient of one term, with a graph that includes the motion of the projection."""
     image = constraint.image(x)
+    check_projection(constraint.set, image)
     force = image - constraint.nearest_to(image)
     # What the tolerance left of a residual would pass for curvature along the set of solutions.
     force = force - force.detach() * met
     if constraint.divergence is not None:
         force = constraint.divergence.curvature_at(image).times(force)
     force = constraint.weight.to(force).reshape(()) * force
+    return pulled_back(image, x, force)
+
+
+def pulled_back(image: Tensor, x: Tensor, force: Tensor) -> Tensor:
+    """`Jᵀ force`, in the graph of both."""
     return torch.autograd.grad(image, x, force, create_graph=True)[0]
 
 
-def _check_map(constraint: Constraint, position: int, x: Tensor) -> None:
-    """A backward pass that has no derivative of its own would count as zero, without an error."""
-    if constraint.map is None or type(constraint.map) is Linear:
+def check_projection(set: Set, y: Tensor) -> None:
+    if isinstance(set, Intervals):
         return
-    label = constraint.label(position)
-    source = FunctionMap(constraint.map, label)
-    image, jacobian = source.linearize(x)
-    if not jacobian.differentiates_twice() or lacks_second_derivatives(
-        lambda v: dot(source.evaluate(v), probe(image)), x
-    ):
-        raise ValueError(f"{label}: differentiable=True needs the map's second derivatives")
+    name = type(getattr(set, "inner", set)).__name__
+    source = FunctionMap(torch.clone, f"{name}.project, which differentiable=True differentiates")
+    source.evaluate, y = lambda v: projector(set)(v) + 0 * v, y.detach()
+    if not type(getattr(set, "inner", set)).__module__.startswith("torchsfp."):
+        source.check_derivative(y)
+    if _is_spoilt(source.linearize(y)[1].adjoint(probe(y).expand_as(y)), y):
+        raise ValueError(f"{source.label}, has no finite derivative at the solution")
 
 
-def _check_projection(set: Set, y: Tensor) -> None:
-    if not set.batched:
-        label = f"{type(set).__name__}.project, which differentiable=True differentiates"
-        FunctionMap(lambda v: projector(set)(v) + 0 * v, label).check_derivative(y.detach())
+def _is_spoilt(derivative: Tensor, value: Tensor) -> bool:
+    """An item whose value is not finite has failed, and its status says so."""
+    return bool((value.isfinite().all(-1) & ~derivative.isfinite().all(-1)).any())
 
 
 def _transposed_derivative(output: Tensor, source: Tensor) -> Operator:
@@ -113,11 +178,11 @@ class _InverseInBackward(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, optimality: Tensor, tangent: Operator, hessian: Operator) -> Tensor:
         ctx.tangent, ctx.hessian = tangent, hessian
+        ctx.save_for_backward(optimality)
         return torch.zeros_like(optimality)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
-    @full_precision()
+    @first_order_only
     def backward(ctx: Any, wanted: Tensor) -> tuple[Tensor, None, None]:
         def transposed(v: Tensor) -> Tensor:
             along = ctx.tangent(v)

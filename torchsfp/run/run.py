@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from torchsfp.basics.deadline import until
+from torchsfp.linalg.readback import read_back
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.problem.feasibility import is_feasible
 from torchsfp.problem.unknowns import Unknowns
 from torchsfp.result import Status
-from torchsfp.run.stopping import RUNNING, Ledger, PerItem, Rules, choose, read_back
+from torchsfp.run.stopping import RUNNING, Ledger, PerItem, Rules, choose
 from torchsfp.solvers.base import Solver, State, map_leaves
 
 # Finished items leave a batch once they are this share of it; until then they idle along.
@@ -22,7 +23,20 @@ _FINISHED_SHARE = 0.25
 
 
 class Run:
-    """What a callback receives. Read `iteration`, `x`, `scalars` and `elapsed`; change nothing."""
+    """A solve in progress, as a callback receives it. Only a solve makes one; change nothing in it.
+
+    Attributes:
+        iteration: How many have been made.
+        x: The current iterate, in the form of the start.
+        scalars: The latest scalars by name: numbers, or for a batch an array of them.
+        elapsed: The seconds so far.
+
+    Examples:
+        >>> import torchsfp as sfp
+        >>> problem = sfp.Problem(sfp.Constraint(sfp.Point(8.0), lambda x: x**3))
+        >>> sfp.solve(problem, [1.0], callbacks=[lambda run: run.iteration == 1]).iterations
+        1
+    """
 
     def __init__(
         self,
@@ -145,9 +159,10 @@ class Run:
         return wholes
 
     def history(self) -> dict[str, Tensor]:
-        """A scalar that a solver has not logged yet, such as a step size at the start, is 0."""
+        """A scalar that was not logged in an iteration, such as a step size at the start, is 0."""
         rows = self.rows or []
-        blanks = {name: np.zeros_like(value, float) for name, value in self.scalars.items() if rows}
+        latest = {name: value for row in (self.scalars, *rows) for name, value in row.items()}
+        blanks = {name: np.zeros_like(value, float) for name, value in latest.items() if rows}
         return {
             name: torch.from_numpy(np.array([row.get(name, blank) for row in rows], float))
             for name, blank in blanks.items()

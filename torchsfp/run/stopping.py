@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsfp.linalg.threads import on_host
+from torchsfp.linalg.readback import read_back
 from torchsfp.linalg.vectors import norm
 
 PerItem = Any  # a number, or for a batch an array of them
@@ -112,13 +112,6 @@ class Ledger:
             (still,) = read_back([norm(x - self.earlier_x) <= math.sqrt(rtol) * norm(x)])
             idle &= still != 0
         return idle
-
-
-def read_back(scalars: list[Tensor]) -> list[PerItem]:
-    """Tensors with one value for each item, brought to the host in one transfer."""
-    if scalars[0].ndim:
-        return list(torch.stack(scalars).numpy(force=True))
-    return list(map(float, scalars)) if on_host(scalars[0]) else torch.stack(scalars).tolist()
 
 
 def choose(mask: PerItem, chosen: Any, other: Any) -> Any:

@@ -13,6 +13,16 @@ class Accelerated(Wrapper):
 
     That point is kept only if its proximity is no higher than that of `ψ(ψ(x))` (Xu et al.,
     Proposition 3). So over a solver that descends, the proximity never rises.
+
+    Args:
+        solver: The solver whose steps are accelerated.
+        secants: How many of the latest pairs of steps model `ψ`. Default: 2.
+
+    Examples:
+        >>> import torchsfp as sfp
+        >>> problem = sfp.Problem([sfp.Constraint(sfp.Ball()), sfp.Constraint(sfp.Box(0.5))])
+        >>> sfp.solve(problem, [2.0, 0.0], sfp.Accelerated(sfp.MM())).status
+        <Status.FEASIBLE: 'feasible'>
     """
 
     def __init__(self, solver: Solver, secants: int = 2) -> None:

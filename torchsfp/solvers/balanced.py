@@ -29,8 +29,16 @@ class Balanced(WorkingSet):
     falling, `plain` goes on from the best iterate. It also takes over if a wrapper has moved the
     iterate, and in a batch or under an objective.
 
-    plain: a `WorkingSet`, whose own solver takes the scaled steps too.
-    steps: how many of those lie between two choices of rows and scales.
+    Args:
+        plain: A `WorkingSet`, whose own solver takes the scaled steps too.
+        steps: How many of those lie between two choices of rows and scales. Default: 10.
+
+    Examples:
+        >>> import torch, torchsfp as sfp
+        >>> rows = torch.tensor([[1.0, 1.0], [1.0, -1.0]]).to_sparse()
+        >>> problem = sfp.Problem(sfp.Constraint(sfp.Box(1.0, 2.0), rows))
+        >>> sfp.solve(problem, [0.0, 0.0], sfp.Balanced(sfp.WorkingSet(sfp.LBFGS()))).status
+        <Status.FEASIBLE: 'feasible'>
     """
 
     def __init__(self, plain: WorkingSet, steps: int = 10) -> None:

@@ -17,6 +17,24 @@ class State:
 
     In a batch each tensor here has the batch as its first axis, and each list has one entry for
     each item. The loop relies on that to drop finished items, and checkpoints save the same data.
+
+    Args:
+        point: The iterate, as an `Evaluation`. A wrapper may swap it for another between steps.
+        memory: The solver's own tensors, numbers, tuples of them, and inner states.
+        logs: Scalars for the history, such as `step_size`. An `objective` ranks feasible iterates.
+        busy: Marks the items that should go on even though they are feasible or make no progress.
+        stuck: Marks those that cannot go on, for the solver's `stuck_reason`.
+        settled: Marks those that further steps would not improve. Their iterate is the result.
+
+    Examples:
+        >>> import torchsfp as sfp
+        >>> class Descent(sfp.Solver):
+        ...     def step(self, state):
+        ...         point = state.point
+        ...         return sfp.State(point.at(point.x - point.gradient), logs={"step_size": 1.0})
+        >>> problem = sfp.Problem(sfp.Constraint(sfp.Ball(0.0, 1.0)))
+        >>> sfp.solve(problem, [3.0, 4.0], Descent()).history["step_size"].tolist()
+        [0.0, 1.0]
     """
 
     point: Evaluation
@@ -57,7 +75,20 @@ class State:
 
 
 class Solver:
-    """A method. It holds configuration only, so one solver can serve many solves."""
+    """The base of the methods of `solve`. One holds settings only, and so can serve many solves.
+
+    `init` makes the first `State` and `step` the next. The loop adds stopping rules, logs, batches
+    and checkpoints.
+
+    Examples:
+        >>> import torchsfp as sfp
+        >>> class Descent(sfp.Solver):
+        ...     def step(self, state):
+        ...         return sfp.State(state.point.at(state.point.x - 0.5 * state.point.gradient))
+        >>> problem = sfp.Problem(sfp.Constraint(sfp.Ball(0.0, 1.0)))
+        >>> sfp.solve(problem, [3.0, 4.0], Descent()).status
+        <Status.FEASIBLE: 'feasible'>
+    """
 
     patience: ClassVar[int] = 10
     """After this many iterations without progress the loop gives up."""
@@ -101,7 +132,22 @@ class Solver:
 
 
 class Wrapper(Solver):
-    """The base of a solver that is built on another, `self.solver`, whose patience it takes."""
+    """The base of a solver that is built on another, `self.solver`, whose patience it takes.
+
+    Args:
+        solver: The solver that it is built on.
+
+    Examples:
+        >>> import torchsfp as sfp
+        >>> class Twice(sfp.Wrapper):
+        ...     def init(self, point):
+        ...         return self.solver.init(point)
+        ...     def step(self, state):
+        ...         return self.solver.step(self.solver.step(state))
+        >>> problem = sfp.Problem(sfp.Constraint(sfp.Point(8.0), lambda x: x**3))
+        >>> sfp.solve(problem, [1.0], Twice(sfp.MM())).method
+        'Twice(MM)'
+    """
 
     def __init__(self, solver: Solver) -> None:
         self.solver = as_solver(solver)

@@ -13,11 +13,24 @@ from torchsfp.solvers.models.base import Model
 
 
 class CQ(Solver):
-    """`x ← P_domain(x − γ Σ w Aᵀ(Ax − P(Ax)))`, with `γ = relaxation / ‖Σ w AᵀA‖`.
+    """Byrne's CQ method: a gradient step on the proximity, and a projection on to the domain.
+
+    `x ← P_domain(x − γ Σ w Aᵀ(Ax − P(Ax)))`, with `γ = relaxation / ‖Σ w AᵀA‖`.
 
     `step` sets γ itself. With a nonlinear map the norm is that of the current Jacobian, and a
     step that would raise the proximity is shortened. `step="adaptive"` puts the curvature along
     each gradient in place of the norm, which for equations gives the least proximity on that line.
+
+    Args:
+        relaxation: The share of the safe step, in (0, 2). Default: 1.
+        step: γ itself, or "adaptive". None derives it from `relaxation`.
+
+    Examples:
+        >>> import torch, torchsfp as sfp
+        >>> rows = torch.tensor([[1.0, 1.0], [1.0, -1.0]]).to_sparse()
+        >>> problem = sfp.Problem(sfp.Constraint(sfp.Box(1.0, 2.0), rows))
+        >>> sfp.solve(problem, [0.0, 0.0], sfp.CQ(1.5)).status
+        <Status.FEASIBLE: 'feasible'>
     """
 
     def __init__(self, relaxation: float = 1.0, *, step: float | str | None = None) -> None:

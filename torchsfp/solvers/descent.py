@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from torchsfp.derivatives.jacobians import RecordedJacobian
+from torchsfp.linalg.readback import read_back
+from torchsfp.linalg.threads import on_host
 from torchsfp.linalg.vectors import add_scaled, dot, every, norm, ratio
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.sets.boxes import Box
@@ -34,18 +36,17 @@ def backtrack(
         slope = dot(gradient, trial.x - x).clamp(max=0)
         rise = trial.proximity - ceiling
         accepted = rise <= _SUFFICIENT_DECREASE * slope
-        if point.problem.is_curved and (accepted.ndim or accepted):
-            has_slope = _has_slope(trial, by_rows)
-            if (
-                not every(has_slope)
-                and (accepted & ~has_slope).any()
-                and trial.problem.mend(trial.x)
-            ):
-                trial = Evaluation(trial.problem, trial.x)
-                has_slope = _has_slope(trial, by_rows)
-            accepted &= has_slope
+        is_low = accepted
+        if point.problem.is_curved and (accepted.ndim or not on_host(x) or accepted):
+            accepted = is_low & _has_slope(trial, by_rows)
+        if not on_host(x):  # if this trial passes, the iteration need not wait again
+            read_back([accepted, step, *trial.distances, *trial.bregman_shares.values()])
         if every(accepted):
             return trial, step
+        if is_low is not accepted and (is_low & ~accepted).any() and trial.problem.mend(trial.x):
+            trial = Evaluation(trial.problem, trial.x)
+            if every(accepted := is_low & _has_slope(trial, by_rows)):
+                return trial, step
         predicted_decrease = -step * dot(gradient, direction)
         going = ~accepted & (predicted_decrease > torch.finfo(x.dtype).eps * start.abs())
         if trials == _MAX_TRIALS or not going.any():
@@ -63,7 +64,9 @@ def _has_slope(point: Evaluation, by_rows: bool) -> Tensor:
         if isinstance(jacobian, RecordedJacobian):
             jacobian.dense()
     finite = point.gradient.sum(-1).abs() < math.inf
-    return finite if point.problem.objective or every(finite) else finite | (point.proximity == 0)
+    if point.problem.objective or (on_host(finite) and every(finite)):
+        return finite
+    return finite | (point.proximity == 0)
 
 
 def first_step(point: Evaluation, slope: Tensor | None = None) -> Tensor:

@@ -31,6 +31,12 @@ class GaussNewton(Solver):
     free. `D` is the largest diagonal of that matrix so far, so the units of `x` do not matter.
     Where linear inequalities keep changing which of them bind, one step follows the central path.
     The linear solve is dense, sparse or iterative, whichever costs least.
+
+    Examples:
+        >>> import torchsfp as sfp
+        >>> problem = sfp.Problem(sfp.Constraint(sfp.Point(8.0), lambda x: x**3))
+        >>> sfp.solve(problem, [1.0], sfp.GaussNewton()).x.round(decimals=4)
+        tensor([2.], dtype=torch.float64)
     """
 
     patience = 5

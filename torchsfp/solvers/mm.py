@@ -20,6 +20,15 @@ class MM(Solver):
     The direction is `−(Σ w Jᵀ ∇²φ J)⁻¹ ∇f`. `linear_solver` is "direct", "woodbury", "cg", or
     "auto" to choose by size. Where the matrix is constant its factor is reused. A singular
     matrix is damped, and more so after a step that had to be cut short.
+
+    Args:
+        linear_solver: "direct", "woodbury", "cg", or "auto" to choose by size. Default: "auto".
+
+    Examples:
+        >>> import torchsfp as sfp
+        >>> problem = sfp.Problem(sfp.Constraint(sfp.Point(8.0), lambda x: x**3))
+        >>> sfp.solve(problem, [1.0], sfp.MM()).x.round(decimals=4)
+        tensor([2.], dtype=torch.float64)
     """
 
     patience = 3

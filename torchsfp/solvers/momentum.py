@@ -16,7 +16,15 @@ class Momentum(Wrapper):
     valleys between almost parallel sets, and this gathers speed there. It has no proof of
     convergence, and over-relaxed steps make it swing, so `solver` should not be relaxed.
 
-    solver: a projection method, such as `StringAveraging()`.
+    Args:
+        solver: A projection method, such as `StringAveraging()`.
+
+    Examples:
+        >>> import torch, torchsfp as sfp
+        >>> rows = torch.tensor([[1.0, 1.0], [1.0, -1.0]]).to_sparse()
+        >>> problem = sfp.Problem(sfp.Constraint(sfp.Box(1.0, 2.0), rows))
+        >>> sfp.solve(problem, [0.0, 0.0], sfp.Momentum(sfp.StringAveraging())).status
+        <Status.FEASIBLE: 'feasible'>
     """
 
     def init(self, point: Evaluation) -> State:

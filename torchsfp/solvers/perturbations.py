@@ -42,14 +42,48 @@ class Perturbation:
 
 
 class HeavyBall(Perturbation):
-    """`step · (p̄ᵏ⁻¹ + p̄ᵏ)`: along the sum of the last two unit steps. `step` has the units of x."""
+    """A perturbation of `SubgradientProjection`, where two steps nearly oppose each other.
+
+    `step · (p̄ᵏ⁻¹ + p̄ᵏ)`: along the sum of the last two unit steps. `step` has the units of x.
+
+    Args:
+        step: The factor on the perturbation. Default: 1.
+        inner: Whether it moves the point that a step starts from, and does not take the step's
+            place. Default: False.
+        window: It fires where the two steps' cosine plus 1 lies between these. Default: (1e-06,
+            0.06).
+
+    Examples:
+        >>> import torchsfp as sfp
+        >>> problem = sfp.Problem([sfp.Constraint(sfp.Ball()), sfp.Constraint(sfp.Box(0.5))])
+        >>> solver = sfp.SubgradientProjection(perturbation=sfp.HeavyBall(0.1))
+        >>> sfp.solve(problem, [2.0, 0.0], solver).status
+        <Status.FEASIBLE: 'feasible'>
+    """
 
     def vector(self, previous: Tensor, current: Tensor) -> Tensor:
         return self.step * (_unit(previous) + _unit(current))
 
 
 class SurrogateConstraint(Perturbation):
-    """`step · λˢᶜ dˢᶜ` (3.18, 3.19): to where the planes behind the last two steps meet."""
+    """A perturbation of `SubgradientProjection`, where two steps nearly oppose each other.
+
+    `step · λˢᶜ dˢᶜ` (3.18, 3.19): to where the planes behind the last two steps meet.
+
+    Args:
+        step: The factor on the perturbation. Default: 1.
+        inner: Whether it moves the point that a step starts from, and does not take the step's
+            place. Default: False.
+        window: It fires where the two steps' cosine plus 1 lies between these. Default: (1e-06,
+            0.06).
+
+    Examples:
+        >>> import torchsfp as sfp
+        >>> problem = sfp.Problem([sfp.Constraint(sfp.Ball()), sfp.Constraint(sfp.Box(0.5))])
+        >>> solver = sfp.SubgradientProjection(perturbation=sfp.SurrogateConstraint())
+        >>> sfp.solve(problem, [2.0, 0.0], solver).status
+        <Status.FEASIBLE: 'feasible'>
+    """
 
     def vector(self, previous: Tensor, current: Tensor) -> Tensor:
         back = _unit(previous)

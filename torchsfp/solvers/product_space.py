@@ -21,6 +21,16 @@ class ProductSpace(Solver):
     That last projection solves with `I + Σ AᵀA`; `linear_solver` is as for `MM`. Sets under one
     map are applied in turn. A constraint under a nonlinear map moves `x` by a subgradient step.
     Constraint weights play no part.
+
+    Args:
+        linear_solver: As for `MM`. Default: "auto".
+
+    Examples:
+        >>> import torch, torchsfp as sfp
+        >>> rows = torch.tensor([[1.0, 1.0], [1.0, -1.0]]).to_sparse()
+        >>> problem = sfp.Problem(sfp.Constraint(sfp.Box(1.0, 2.0), rows))
+        >>> sfp.solve(problem, [0.0, 0.0], sfp.ProductSpace()).status
+        <Status.FEASIBLE: 'feasible'>
     """
 
     patience = 20

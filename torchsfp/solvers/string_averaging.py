@@ -37,20 +37,31 @@ class StringAveraging(Solver):
     takes a Landweber step of `relaxation / ‖A‖²`, and under a nonlinear map a subgradient step.
     A constraint is known by its name or its position. Constraint weights play no part.
 
-    strings: "sequential", "simultaneous", "random" (a new order each iteration, from `seed`); a
-        number of strings that share out the rows; a list of strings, each a list of constraints
-        and `(constraint, rows)` pairs; or a function from the iteration to such a list.
-        Under `minimize`, each of these strings ends with the objective's level.
-    weights: one for each string, adding up to 1, or a function from the iteration to them.
-    relaxation: λ in (0, 2); a dict of them by constraint; or a function of the iteration and
-        the constraint.
-    block_size: how many rows of a string are projected together and averaged.
-    operators: by constraint, a function of its image that stands in for the projection.
-    row_step: how far a row moves `x`: "projection", "arm" or "art3".
-    block_step: how a block's rows combine: "average", "extrapolated", "drop" or "sart".
-        "extrapolated" also turns Landweber steps into subgradient steps, which are longer.
-    revisits: the most passes that follow a sweep, each over the rows that the one before found
-        violated. With `row_step="art3"` that is ART3+.
+    Args:
+        strings: "sequential", "simultaneous", "random" (a new order each iteration, from `seed`); a
+            number of strings that share out the rows; a list of strings, each a list of constraints
+            and `(constraint, rows)` pairs; or a function from the iteration to such a list. Under
+            `minimize`, each of these strings ends with the objective's level. Default:
+            "sequential".
+        weights: One for each string, adding up to 1, or a function from the iteration to them.
+        relaxation: Λ in (0, 2); a dict of them by constraint; or a function of the iteration and
+            the constraint. Default: 1.
+        block_size: How many rows of a string are projected together and averaged. Default: 1.
+        operators: By constraint, a function of its image that stands in for the projection.
+        seed: That of the random orders. Default: 0.
+        row_step: How far a row moves `x`: "projection", "arm" or "art3". Default: "projection".
+        block_step: How a block's rows combine: "average", "extrapolated", "drop" or "sart".
+            "extrapolated" also turns Landweber steps into subgradient steps, which are longer.
+            Default: "average".
+        revisits: The most passes that follow a sweep, each over the rows that the one before found
+            violated. With `row_step="art3"` that is ART3+. Default: 0.
+
+    Examples:
+        >>> import torch, torchsfp as sfp
+        >>> rows = torch.tensor([[1.0, 1.0], [1.0, -1.0]]).to_sparse()
+        >>> problem = sfp.Problem(sfp.Constraint(sfp.Box(1.0, 2.0), rows))
+        >>> sfp.solve(problem, [0.0, 0.0], sfp.StringAveraging(relaxation=1.5)).status
+        <Status.FEASIBLE: 'feasible'>
     """
 
     patience = 20

@@ -14,12 +14,25 @@ from torchsfp.solvers.perturbations import Perturbation
 
 
 class SubgradientProjection(Solver):
-    """`x ← x − λ g(x) ∇g(x) / ‖∇g(x)‖²` for violated inequalities `g(x) ≤ 0`.
+    """Projections on to the tangent planes of violated inequalities.
+
+    `x ← x − λ g(x) ∇g(x) / ‖∇g(x)‖²` for violated inequalities `g(x) ≤ 0`.
 
     Each component of a map under a `Box` or `Point` is one inequality; under another set, `g` is
     the distance to it. "cyclic" control takes the next violated inequality in each iteration, and
     "simultaneous" control averages over those violated by more than `tol`. Weights play no part.
     With a `perturbation`, the history's `perturbed` is 1 for the iterations in which it fired.
+
+    Args:
+        control: "simultaneous" or "cyclic". Default: "simultaneous".
+        relaxation: λ, in (0, 2). Default: 1.
+        perturbation: A `HeavyBall` or a `SurrogateConstraint`, which cuts zigzags short.
+
+    Examples:
+        >>> import torchsfp as sfp
+        >>> problem = sfp.Problem(sfp.Constraint(sfp.Box(upper=1.0), lambda x: x.abs().sum()))
+        >>> sfp.solve(problem, [2.0, 3.0], sfp.SubgradientProjection()).status
+        <Status.FEASIBLE: 'feasible'>
     """
 
     stuck_reason = "a violated constraint has a zero subgradient; if it is convex, it cannot be met"

@@ -20,14 +20,28 @@ _SHORTEST_WINDOW = 10
 class Superiorized(Wrapper):
     """Before each iteration of `solver`, takes shrinking steps that do not raise `objective`.
 
-    There are `perturbations` (N) steps, of length `scale · kernel^ℓ` (c αˡ). ℓ rises by one for
-    each, and further if the objective would exceed its value at the iterate. The r-th restart
-    sets ℓ back to r. `restart_every` is the interval, a sequence of intervals, or a function
-    from r = 0, 1, ... to the next interval.
+    There are N steps, of length `c αˡ`. ℓ rises by one for each, and further if the objective would
+    exceed its value at the iterate. The r-th restart sets ℓ back to r. The result is the feasible
+    iterate where the objective was least.
 
-    `objective` is a torch function of `x`, a `Subvector`, or a list of them. The solve goes on
-    until the objective changes by less than the share `objective_rtol`, and returns the feasible
-    iterate where it was least. With `stop_at_feasible` it stops at the first, as the paper does.
+    Args:
+        solver: The method that seeks feasibility.
+        objective: A torch function of `x`, a `Subvector`, or a list of them.
+        kernel: α, in (0, 1). Default: 0.99.
+        scale: c, in the units of `x`. Default: 1.
+        perturbations: N. Default: 1.
+        restart_every: The iterations between restarts: a number, a sequence, or a function from r =
+            0, 1, ... to the next.
+        stop_at_feasible: Whether to stop at the first feasible iterate, as the paper does. Default:
+            False.
+        objective_rtol: Otherwise it goes on until the objective changes by less than this share.
+            Default: 1e-06.
+
+    Examples:
+        >>> import torch, torchsfp as sfp
+        >>> solver = sfp.Superiorized(sfp.CQ(), torch.sum, kernel=0.9)
+        >>> sfp.solve(sfp.Problem(sfp.Constraint(sfp.Box(0.5))), [0.7, 0.7], solver).x
+        tensor([0.5000, 0.5000], dtype=torch.float64)
     """
 
     def __init__(

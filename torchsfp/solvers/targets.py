@@ -18,9 +18,18 @@ Vectors = dict[int | None, Tensor]  # x under None, and images under their map's
 
 @dataclass
 class Subvector:
-    """`objective` on the entries `indices` of `x`, or of the image of the constraint `of`.
+    """An objective of `Superiorized` on a part of `x`, or of a constraint's image.
 
-    `indices` lists positions or is a boolean mask; by default it is every entry.
+    Args:
+        objective: A torch function of that part, with one value.
+        indices: The part's positions, or a boolean mask. None is every entry.
+        of: The name or position of the constraint. None is `x` itself.
+
+    Examples:
+        >>> import torch, torchsfp as sfp
+        >>> solver = sfp.Superiorized(sfp.CQ(), sfp.Subvector(torch.sum, [0]), kernel=0.9)
+        >>> sfp.solve(sfp.Problem(sfp.Constraint(sfp.Box(0.5))), [0.7, 0.7], solver).x
+        tensor([0.5000, 0.7000], dtype=torch.float64)
     """
 
     objective: Callable[[Tensor], Tensor]

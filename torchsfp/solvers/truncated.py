@@ -10,6 +10,13 @@ class TruncatedMM(Solver):
 
     Where the active set changes with every step, an exact solve is wasted, and overshoots. It
     suits large systems of inequalities, inside `Momentum` and `WorkingSet`.
+
+    Examples:
+        >>> import torch, torchsfp as sfp
+        >>> rows = torch.tensor([[1.0, 1.0], [1.0, -1.0]]).to_sparse()
+        >>> problem = sfp.Problem(sfp.Constraint(sfp.Box(1.0, 2.0), rows))
+        >>> sfp.solve(problem, [0.0, 0.0], sfp.TruncatedMM()).status
+        <Status.FEASIBLE: 'feasible'>
     """
 
     def step(self, state: State) -> State:

@@ -23,6 +23,17 @@ class WorkingSet(Wrapper):
     One iteration is up to `steps` iterations of `solver`, then a check of all rows, which adds
     the newly violated ones. Only that check counts for the status. Rows are left out of matrices
     under `Box`, `Point` and `PercentViolation` sets; all other constraints stay whole.
+
+    Args:
+        solver: The method for the chosen rows.
+        steps: The most of its iterations between two checks of all rows. Default: 25.
+
+    Examples:
+        >>> import torch, torchsfp as sfp
+        >>> rows = torch.tensor([[1.0, 1.0], [1.0, -1.0]]).to_sparse()
+        >>> problem = sfp.Problem(sfp.Constraint(sfp.Box(1.0, 2.0), rows))
+        >>> sfp.solve(problem, [0.0, 0.0], sfp.WorkingSet(sfp.LBFGS())).status
+        <Status.FEASIBLE: 'feasible'>
     """
 
     def __init__(self, solver: Solver, steps: int = 25) -> None:

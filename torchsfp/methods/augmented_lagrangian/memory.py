@@ -36,6 +36,9 @@ class Memory:
     closing: int = 0
     """The outer iterations since the objective settled."""
 
+    normal: Tensor | None = None
+    """The domain's multipliers, once Newton steps have made a constraint of it."""
+
     @property
     def weights(self) -> Blocks:
         """`σ`."""

@@ -15,23 +15,38 @@ class AugmentedLagrangian:
     times a scale that follows the units, and it grows where a constraint lags. Nonsmooth terms of
     `f` are rounded off about multipliers of their own. It serves every problem.
 
+    On curved sets a convex problem begins with splitting steps, which solve no subproblem.
     Newton steps solve a subproblem. First-order steps only improve on it, and do best with short
     outer iterations and a larger penalty. So three settings come for each kind of step.
 
-    penalty, newton_penalty: the first penalty parameter.
-    inner_steps, newton_steps: the most steps in an outer iteration.
-    patience, newton_patience: it gives up after so many outer iterations without progress.
-    max_penalty: it gives up beyond this.
-
-    The rest are for a rough answer, sooner. It is feasible, but not `optimal`.
-
-    objective_atol, objective_rtol: end once the objective has been level, to within the larger of
-        these, for the last quarter of the outer iterations.
-    min_outer, max_outer: do that after no fewer and no more outer iterations than these.
-    entrywise: whether `tol` holds for each entry of an image, and not for its distance.
-
     Hestenes (1969), Powell (1969) and Rockafellar (1973); Nocedal and Wright, Numerical
     Optimization (2006), chapter 17.
+
+    Args:
+        penalty: The first penalty parameter, for first-order steps. Default: 200.
+        newton_penalty: The same for Newton steps. Default: 10.
+        inner_steps: The most first-order steps in an outer iteration. Default: 10.
+        newton_steps: The most Newton steps in one. Default: 30.
+        patience: It gives up after so many outer iterations of first-order steps without progress.
+            Default: 100.
+        newton_patience: The same for Newton steps. Default: 15.
+        max_penalty: It gives up beyond this. Default: 1e+12.
+        objective_atol: For a rough answer, end once the objective has been level to within this,
+            for the last quarter of the outer iterations. The result is feasible, but not `optimal`.
+            Default: 0.
+        objective_rtol: The same, as a share of the objective. The larger of the two counts.
+            Default: 0.
+        min_outer: A rough answer takes no fewer outer iterations. Default: 3.
+        max_outer: And no more than these.
+        entrywise: Whether `tol` holds for each entry of an image, and not for its distance.
+            Default: False.
+
+    Examples:
+        >>> import torchsfp as sfp
+        >>> problem = sfp.Problem(sfp.Constraint(sfp.Ball(0.0, 1.0)))
+        >>> method = sfp.AugmentedLagrangian()
+        >>> sfp.minimize(lambda x: (x - 2).abs().sum(), problem, [0.0, 0.0], method=method).x
+        tensor([0.7071, 0.7071], dtype=torch.float64)
     """
 
     penalty: float = 200.0

@@ -16,19 +16,27 @@ from torchsfp.methods.augmented_lagrangian.scaling import (
     units_of,
 )
 from torchsfp.methods.augmented_lagrangian.settling import end_if_settled
-from torchsfp.methods.augmented_lagrangian.subproblem import next_multipliers, subproblem
+from torchsfp.methods.augmented_lagrangian.subproblem import (
+    keeping,
+    next_multipliers,
+    subproblem,
+)
 from torchsfp.methods.kkt import KKT_TOL, KKTResidual, is_accurate, kkt_residual
 from torchsfp.methods.progress import Progress, Task, Verdict
 from torchsfp.methods.restoring import NearbyNewton, restored
 from torchsfp.methods.runaway import BOTTOM, falls_for_ever, far_limit, without_minimum
+from torchsfp.methods.structure import has_affine_maps, has_curved_set, kept_constraint
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.solvers.gauss_newton import GaussNewton
 from torchsfp.solvers.lbfgs import LBFGS
 from torchsfp.solvers.stationarity import is_rounding
 
-_MOST_INFEASIBILITY = 0.3
+# First-order steps have not yet settled where they stray to. They may go as far as one step of the
+# unknowns' own size would bring back.
+_MOST_INFEASIBILITY, _MOST_IF_FIRST_ORDER = 0.3, 0.5**0.5
 _RESTORING_STEPS, _LAST_RESTORING_STEPS = 30, 300
 _STEPS_PER_RESTORING_STEP = 8
+_SHARPER, _FAR = 3.0, 1e-3
 _PERTURBATION = 1e-2
 
 
@@ -37,9 +45,11 @@ def first_memory(
 ) -> Memory:
     x, infinite = point.x, torch.full_like(point.proximity, math.inf)
     seen = x.abs().maximum(task.start.x.abs())
-    units, first = units_of(seen), method.newton_penalty if is_newton else method.penalty
+    # A penalty on a rounded kink is a curved wall, along which a large one lets steps only crawl.
+    is_mild = is_newton or bool(task.objective.maps)
+    units, first = units_of(seen), method.newton_penalty if is_mild else method.penalty
     penalty = x.new_full((*x.shape[:-1], len(progress.multipliers)), first)
-    may_stray = is_newton or not point.problem.is_linear
+    may_stray = is_newton or not has_affine_maps(task.start)
     memory = Memory(
         is_newton=is_newton,
         seen=seen,
@@ -47,7 +57,9 @@ def first_memory(
         limit=far_limit(units),
         penalty=penalty,
         violations=penalty + math.inf,
-        infeasibility=infeasibility(point, units) if may_stray else torch.zeros_like(infinite),
+        infeasibility=infeasibility(task.objective, point, units)
+        if may_stray
+        else torch.zeros_like(infinite),
         least_residual=infinite,
         earlier_objective=infinite,
         fruitless=torch.zeros_like(infinite, dtype=torch.long),
@@ -72,10 +84,13 @@ class OuterIteration:
         if not memory.is_newton and self.task.solver is None:
             memory.is_newton = policy.turns_to_newton(start, memory.inner_steps)
             if memory.is_newton:
-                memory.inner, memory.infeasibility = None, infeasibility(point, memory.units)
+                memory.inner, memory.fruitless = None, 0 * memory.fruitless
+                memory.infeasibility = infeasibility(self.task.objective, point, memory.units)
         steps = self.method.newton_steps if memory.is_newton else self.method.inner_steps
-        reached, solved = self._lowered(start, ~progress.running, steps)
-        found = Evaluation(point.problem, reached.x).assuming(linearized=reached.linearized)
+        reached, solved = self._lowered(self._projected(start), ~progress.running, steps)
+        found = Evaluation(point.problem, reached.x)
+        if not self.task.objective.maps:
+            found.assuming(linearized=reached.linearized)
         refused = self._refused(found)
         moves = progress.running & ~refused
         updates = (moves & solved if memory.is_newton else moves).unsqueeze(-1)
@@ -92,7 +107,7 @@ class OuterIteration:
         else:
             self._end_without_minimum(before, point)
         if not memory.closing:
-            shown = self._judged(point, is_accurate(progress.kkt_residual, earlier))
+            shown = self._judged(point, self._is_done(point, earlier))
 
         factor = self._penalty_factor(residual, violations / memory.violations, solved)
         memory.penalty = memory.penalty * factor.masked_fill(refused.unsqueeze(-1), 10.0)
@@ -105,11 +120,37 @@ class OuterIteration:
         self._give_up_if_fruitless(residual)
         return shown
 
+    def _is_done(self, point: Evaluation, earlier: Tensor) -> Tensor:
+        residual = self.progress.kkt_residual
+        is_done = is_accurate(residual, earlier)
+        if self.task.objective.maps:  # steps that restore feasibility do badly on kinks
+            return is_done & (self.task.is_feasible(point) | (residual > 0.9 * earlier))
+        if has_curved_set(self.task.start):  # along which the residual falls by fits and starts
+            has_stopped = self.memory.fruitless > (0 if self.memory.is_newton else 2)
+            return is_done & ((residual <= KKT_TOL[residual.dtype] ** 1.6) | has_stopped)
+        return is_done
+
     def rescale(self, point: Evaluation) -> None:
         """First-order steps treat all unknowns alike, so for them one unit serves."""
         memory = self.memory
         units = memory.units if memory.is_newton else root_mean_square(memory.units)
         memory.scales = natural_scales(self.task.objective, point, self.progress.multipliers, units)
+
+    @property
+    def _kept(self) -> int | None:
+        """The constraint that first-order steps keep by projection, as they would a domain."""
+        start = self.task.start
+        if (
+            self.memory.is_newton
+            or self.task.solver is not None
+            or start.problem.domain is not None
+        ):
+            return None
+        return kept_constraint(start)
+
+    def _projected(self, point: Evaluation) -> Evaluation:
+        k = self._kept
+        return point if k is None else keeping(point, k, self.task.start.problem.terms[k].set)
 
     def _lowered(self, point: Evaluation, solved: Tensor, steps: int) -> tuple[Evaluation, Tensor]:
         """Also says which items have reached the least point of the subproblem."""
@@ -134,9 +175,11 @@ class OuterIteration:
             is_endless = refused & falls_for_ever(self.task.objective, near, memory.limit)
             progress.decide(is_endless & progress.has_feasible_point, Verdict.UNBOUNDED)
             memory.limit = memory.limit.where(~refused.unsqueeze(-1), 1e3 * memory.limit)
-        if memory.is_newton or not found.problem.is_linear:
-            now = infeasibility(found, found.x.abs().maximum(memory.units / 10))
-            refused |= progress.running & ~(now <= memory.infeasibility.clamp(_MOST_INFEASIBILITY))
+        if memory.is_newton or not has_affine_maps(self.task.start):
+            units = found.x.abs().maximum(memory.units / 10)
+            now = infeasibility(self.task.objective, found, units)
+            most = _MOST_INFEASIBILITY if memory.is_newton else _MOST_IF_FIRST_ORDER
+            refused |= progress.running & ~(now <= memory.infeasibility.clamp(most))
             memory.infeasibility = memory.infeasibility.where(refused, now)
         memory.inner = None if refused.any() else memory.inner
         return refused
@@ -144,7 +187,12 @@ class OuterIteration:
     def _update_multipliers(self, reached: Evaluation, updates: Tensor) -> Tensor:
         """Returns how far each block was from holding with its old multipliers."""
         progress, scales = self.progress, self.memory.scales
-        blocks = list(zip(next_multipliers(reached), progress.multipliers, scales, strict=True))
+        following = list(next_multipliers(reached))
+        if (k := self._kept) is not None:  # it takes up what is left of the gradient
+            weight = self.memory.weights[k]
+            moved = reached.x - reached.gradient / weight
+            following[k] = weight * (moved - reached.problem.into_domain(moved))
+        blocks = list(zip(following, progress.multipliers, scales, strict=True))
         progress.multipliers = tuple(new.where(updates, old) for new, old, _ in blocks)
         changes = [norm((new - old) / scale.sqrt()) for new, old, scale in blocks]
         return torch.stack(changes, -1) / self.memory.penalty
@@ -173,6 +221,7 @@ class OuterIteration:
                 is_saddle, lower = self._below_saddle(near, is_optimal)
                 near, is_done = lower.where(is_saddle, near), is_done & ~is_saddle
                 progress.x = lower.x.where(is_saddle.unsqueeze(-1), progress.x)
+                progress.kkt_residual = progress.kkt_residual.masked_fill(is_saddle, math.inf)
                 progress.decide(is_optimal & ~is_saddle, Verdict.OPTIMAL)
             if (is_done & progress.running).any():
                 progress.decide(is_done & is_rounding(near), Verdict.ROUNDING)
@@ -187,6 +236,7 @@ class OuterIteration:
         """
         task, progress, memory = self.task, self.progress, self.memory
         start = subproblem(point, task.objective, progress.multipliers, memory.weights)
+        start = self._projected(start)
         moved, memory.inner = (
             start.at(
                 point.x
@@ -230,7 +280,13 @@ class OuterIteration:
             lags = (gaps > stationarity) | solved & (gaps > 0)
             return 1.0 + (lags & (shrinkage > 0.5)).to(gaps.dtype)
         lags = solved & (shrinkage > 0.1) & (gaps > stationarity.clamp(max=KKT_TOL[gaps.dtype]))
-        return torch.ones_like(shrinkage).masked_fill(lags, 10.0)
+        factor = torch.ones_like(shrinkage).masked_fill(lags, 10.0)
+        if self.task.objective.maps:  # far from the end, Newton steps crawl among sharp kinks
+            own, is_far = factor[..., -1:], residual.largest.unsqueeze(-1) > _FAR
+            factor[..., -1:] = (
+                own.clamp(max=_SHARPER).where(solved, 1 / _SHARPER).where(is_far, own)
+            )
+        return factor
 
     def _give_up_if_fruitless(self, residual: KKTResidual) -> None:
         method, progress, memory = self.method, self.progress, self.memory

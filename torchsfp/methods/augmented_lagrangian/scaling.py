@@ -3,11 +3,14 @@
 import torch
 from torch import Tensor
 
-from torchsfp.derivatives.jacobians import FunctionMap
+from torchsfp.derivatives.jacobians import FunctionMap, Jacobian
+from torchsfp.linalg.matrix import Matrix
 from torchsfp.linalg.vectors import probe, total
+from torchsfp.methods.kinked import rounded_at
 from torchsfp.methods.kkt import gradient_change, linearized_objective
 from torchsfp.methods.progress import Blocks
 from torchsfp.objectives.envelope import Nonsmooth
+from torchsfp.objectives.kinked_map import unrounded
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.sets.boxes import Intervals
 
@@ -19,6 +22,7 @@ _MOST_ENTRIES_TO_FORM = 2**16
 def natural_scales(objective: Nonsmooth, point: Evaluation, y: Blocks, units: Tensor) -> Blocks:
     """At these a step of `units` costs as much in a constraint as in the objective."""
     is_scaled = units.shape == point.x.shape
+    point = _off_kinks(objective, point, units)
     slope = linearized_objective(objective, point.x, y[-1])[1].nan_to_num(0.0, 0.0, 0.0)
     slope = slope.abs() + gradient_change(objective, point, y, units, slope)
     if objective.size:
@@ -30,16 +34,33 @@ def natural_scales(objective: Nonsmooth, point: Evaluation, y: Blocks, units: Te
         slope = slope.maximum(torch.stack(terms).amax(0))
     cost = _or_one(root_mean_square(units * slope.nan_to_num(0.0, 0.0, 0.0)))
     weights = [cost / squares for squares in _squared_ranges(point, units)]
-    if not is_scaled:  # a few stiff directions cost quasi-Newton steps little
-        few = min(_FEW_ROWS, point.x.shape[-1] / 10)
-        weights = [w * max(1.0, few / v.shape[-1]) for w, v in zip(weights, y, strict=False)]
-    return (*weights, _sharpness(objective, point, units))
+    few = min(_FEW_ROWS, point.x.shape[-1] / 10)
+    for k, term in enumerate(point.problem.terms):
+        # A few stiff directions cost quasi-Newton steps little, and a kink's row stands for many.
+        if not is_scaled or term.source in objective.maps:
+            weights[k] = weights[k] * max(1.0, few / y[k].shape[-1])
+    return (*weights, sharpness_of(objective, point, units))
 
 
-def infeasibility(point: Evaluation, units: Tensor) -> Tensor:
-    """From 0 where the constraints hold to 1 where no step of `units` would bring one nearer."""
-    pairs = zip(point.residuals, _squared_ranges(point, units), strict=True)
-    return torch.stack([(r.square() / squares).amax(-1) for r, squares in pairs]).amax(0).sqrt()
+def _off_kinks(objective: Nonsmooth, point: Evaluation, units: Tensor) -> Evaluation:
+    """On a kink a map may show no slope, so it gets that of a point beside it."""
+    if not objective.maps:
+        return point
+    zeros = point.x.new_zeros(*point.x.shape[:-1], objective.size)
+    beside = point.problem.into_domain(point.x + 0.1 * units * probe(point.x))
+    return rounded_at(point, objective, objective.following(beside, zeros, unrounded(zeros)), zeros)
+
+
+def infeasibility(objective: Nonsmooth, point: Evaluation, units: Tensor) -> Tensor:
+    """From 0 where the constraints hold to 1 where no step of `units` would bring one nearer.
+
+    A map whose kinks are rounded off does not count, since its iterates are meant to lie outside.
+    """
+    parts = zip(point.problem.terms, point.residuals, _squared_ranges(point, units), strict=True)
+    shares = [
+        (r.square() / s).amax(-1) for term, r, s in parts if term.source not in objective.maps
+    ]
+    return torch.stack(shares or [torch.zeros_like(point.x[..., 0])]).amax(0).sqrt()
 
 
 def _squared_ranges(point: Evaluation, units: Tensor) -> list[Tensor]:
@@ -75,7 +96,11 @@ def _squared_reach(point: Evaluation, source: int, units: Tensor, probes: int) -
     def in_step_of(units: Tensor) -> Tensor:
         if jacobian.shape[0] * jacobian.shape[1] <= _MOST_ENTRIES_TO_FORM:
             return (jacobian.dense().to(units.dtype) * units.unsqueeze(-2)).square().sum(-1)
-        moves = [jacobian.product(units * probe(units, salt)) for salt in range(probes)]
+        seeds = [probe(units, salt) for salt in range(probes)]
+        if _may_pick_entries(point, jacobian):
+            # One unknown's entries in the probes may all be near zero.
+            seeds = [seed.sign() * 0.5**0.5 for seed in seeds]
+        moves = [jacobian.product(units * seed) for seed in seeds]
         return total([move.square() for move in moves]) * (2 / probes)
 
     if units.shape[-1] > 1 or isinstance(point.problem.maps[source], FunctionMap):
@@ -84,7 +109,14 @@ def _squared_reach(point: Evaluation, source: int, units: Tensor, probes: int) -
     return units.square() * point.problem.remember(key, lambda: in_step_of(ones), lasting=True)
 
 
-def _sharpness(objective: Nonsmooth, point: Evaluation, units: Tensor) -> Tensor:
+def _may_pick_entries(point: Evaluation, jacobian: Jacobian) -> bool:
+    """Every rank of a sharded matrix must reach the same answer."""
+    if not isinstance(jacobian, Matrix):
+        return True
+    return not point.problem.is_sharded and jacobian.entries <= 2 * jacobian.shape[0]
+
+
+def sharpness_of(objective: Nonsmooth, point: Evaluation, units: Tensor) -> Tensor:
     if not objective.size:
         return point.x[..., :0]
     x = point.x
@@ -92,5 +124,13 @@ def _sharpness(objective: Nonsmooth, point: Evaluation, units: Tensor) -> Tensor
     moves = (objective.arguments(steps[0]) - objective.arguments(steps[1])).nan_to_num(
         0.0, 0.0, 0.0
     )
-    parts = [moves[..., slot] for slot in objective.slots.values()]
-    return torch.cat([(0.1 / _or_one(root_mean_square(m))).expand_as(m) for m in parts], -1)
+    # In a map a kink also bends the wall of a penalty, so there it is rounded more.
+    parts, slopes, share = [], None, 0.03 if objective.maps else 0.1
+    for slot, kink in objective.slots:
+        sharpness = share / _or_one(root_mean_square(moves[..., slot]))
+        if kink.is_compound:  # the entries of its multiplier may be far smaller than 1
+            if slopes is None:
+                slopes = objective.following(steps[0], 0 * moves, unrounded(moves))
+            sharpness = sharpness * _or_one(root_mean_square(slopes[..., slot]))
+        parts.append(sharpness.expand_as(moves[..., slot]))
+    return torch.cat(parts, -1)

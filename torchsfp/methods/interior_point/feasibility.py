@@ -19,10 +19,12 @@ def least_violation(survey: Survey) -> Evaluation:
     program, method = survey.program, InteriorPoint()
     best, fruitless = program.point, 0
     with np.errstate(all="ignore"), contextlib.suppress(Unsuitable, TooDense):
-        path = FilterPath.surveyed(method, survey)
+        path = FilterPath.scaled_at_start(method, program, dense=survey.factor[0])
         state, record = path.start(), np.inf
-        while fruitless < method.patience and (following := path.step(state, _TOL)) is not None:
-            state = following
+        while fruitless < method.patience:
+            state, is_stuck = path.step(state, _TOL)
+            if is_stuck:
+                break
             trial = program.evaluation(path.point(state).trial.values)
             fruitless = 0 if trial.proximity < 0.9 * record else fruitless + 1
             record = record if fruitless else float(trial.proximity)

@@ -1,12 +1,22 @@
-"""Factors of the KKT matrix, with inertia correction (Wächter and Biegler, section 3.1)."""
+"""Factors of the KKT matrix, with inertia correction (Wächter and Biegler, section 3.1).
+
+`items` marks those of a batch that a method is to serve. The others keep their factors.
+"""
+
+from typing import Any
 
 import numpy as np
 
+from torchsfp.linalg.by_item import Array, PerItem, for_all, inner, largest, merged, zeros
 from torchsfp.linalg.costs import TooDense
+from torchsfp.linalg.item_matrices import AnyRows, ItemMatrices
+from torchsfp.linalg.item_saddles import Spares
 from torchsfp.linalg.primal_dual import Iterate, NewtonSystem, Residuals, Sides
-from torchsfp.linalg.saddle import Array, Rows, Saddle, saddle_for, saddle_work
+from torchsfp.linalg.saddle import saddle_work
+from torchsfp.linalg.saddle_choice import saddle_for
 
-_FIRST_SHIFT, _LEAST_SHIFT, _MOST_SHIFT = 1e-4, 1e-20, 1e40
+_FIRST_SHIFT, _LEAST_SHIFT = 1e-4, 1e-20
+_MOST_SHIFT = 1e80  # so that an exponential can fall until it counts as unbounded
 # These make the matrix quasi-definite, so that it has a factor in any order and at any rank.
 # Iterative refinement takes them out of the step again.
 _STATIC_PRIMAL, _STATIC_DUAL = 1e-10, 1e-9
@@ -15,78 +25,105 @@ _USABLE_ERROR = 1e-4
 
 
 class KKTMatrix:
-    def __init__(self, sides: Sides, is_fixed: Array, *, dense: bool) -> None:
-        self.sides, self._dense = sides, dense
-        self._held = np.concatenate([is_fixed, np.zeros(len(sides.softness))])
-        self._entries: tuple[int, int] | None = None
-        self.saddle: Saddle
+    """`diagonal` is added to the Hessian."""
 
-    def load(self, hessian: Rows, jacobian: Rows) -> None:
-        if self._entries != (hessian.nnz, jacobian.nnz):
-            if self._entries and not self._dense and saddle_work(hessian, jacobian) == np.inf:
+    def __init__(self, sides: Sides, diagonal: Array, spares: Spares, *, dense: bool) -> None:
+        self.sides, self._dense, self._spares = sides, dense, spares
+        self._diagonal = np.concatenate([diagonal, zeros(len(sides.softness), diagonal)])
+        self._entries: tuple[int, int, bool] | None = None
+        self._loaded: Any = None
+        self.saddle: Any
+
+    def load(self, hessian: AnyRows, jacobian: AnyRows) -> None:
+        if self._loaded is hessian:
+            return
+        is_batch = isinstance(jacobian, ItemMatrices)
+        entries = hessian.nnz, jacobian.nnz, is_batch and not len(hessian.values)
+        if self._entries != entries:
+            patterns = (m.stacked() if is_batch else m for m in (hessian, jacobian))
+            if self._entries and not self._dense and saddle_work(*patterns) == np.inf:
                 raise TooDense
-            is_equation = self.sides.is_equation & (self.sides.softness == 0)
-            self.saddle = saddle_for(hessian, jacobian, is_equation, dense=self._dense)
-            self._entries = hessian.nnz, jacobian.nnz
+            options: Any = {"dense": self._dense, "spares": self._spares}
+            self.saddle = None  # its factors may serve the next
+            self.saddle = saddle_for(hessian, jacobian, self.sides.is_hard_equation, **options)
         else:
             self.saddle.load(hessian, jacobian)
+        self._entries, self._loaded = entries, hessian
 
-    def factored(self, at: Iterate, shift: float) -> NewtonSystem | None:
-        """None unless the shifted Hessian is positive definite along the constraints."""
-        system = NewtonSystem(self.sides, at, self._held + shift, 0.0)
+    def factored(self, at: Iterate, shift: PerItem, items: PerItem) -> tuple[NewtonSystem, PerItem]:
+        """And where the shifted Hessian is positive definite along the constraints."""
+        system = NewtonSystem(self.sides, at, self._diagonal + shift, 0.0)
         top = system.top + (0.0 if self._dense else _STATIC_PRIMAL)
-        bottom = system.bottom + self._static_dual(at)
-        return system if self.saddle.factor(top, bottom) and self.saddle.is_definite() else None
+        is_usable = items & self.saddle.factor(top, system.bottom + self._static_dual(at), items)
+        return system, is_usable & self.saddle.is_definite() if is_usable.any() else is_usable
 
     def _static_dual(self, at: Iterate) -> Array:
         """Where the rows are nearly dependent the multipliers grow, and it must not stop them."""
         size = _STATIC_DUAL_IF_PIVOTED if self._dense else _STATIC_DUAL
-        return size / max(1.0, abs(at.y).max(initial=0) / 1e3) * self.sides.is_equation
+        return size / np.maximum(1.0, largest(at.y) / 1e3) * for_all(self.sides.is_equation, at.y)
 
     def corrected(
-        self, at: Iterate, residuals: Residuals, excess: Array, last_shift: float
-    ) -> tuple[NewtonSystem, Iterate, float] | None:
-        """Algorithm IC: the system with the least shift that serves, its step, and that shift."""
-        shift = 0.0
-        while shift < _MOST_SHIFT:
-            if (system := self.factored(at, shift)) is not None:
-                step, error = system.step(self.saddle, residuals, excess)
-                if error < _USABLE_ERROR or self._is_sound(system, residuals, excess):
-                    return system, step, shift
-            if shift:
-                shift *= 8 if last_shift else 100
-            else:
-                shift = max(_LEAST_SHIFT, last_shift / 3) if last_shift else _FIRST_SHIFT
-        return None
+        self, at: Iterate, residuals: Residuals, excess: Array, last: PerItem, items: PerItem
+    ) -> tuple[NewtonSystem, Iterate, PerItem, PerItem]:
+        """Algorithm IC: the system with the least shift that serves, its step, that shift, and the
+        items that have one. `last` is the latest shift that was needed."""
+        shift, unfactored, unsolved, step = 0 * last, items, items, at
+        while unsolved.any():
+            system, is_definite = self.factored(at, shift, unfactored)
+            unfactored = unfactored & ~is_definite
+            if not unfactored.any():
+                found, error = system.step(self.saddle, residuals, excess, unsolved)
+                step = merged(unsolved, found, step)
+                unfactored = unsolved = unsolved & ~(error < _USABLE_ERROR)
+                if unsolved.any():
+                    unfactored = unsolved = unsolved & ~self._is_sound(
+                        system, residuals, excess, unsolved
+                    )
+            if unfactored.any():
+                first = np.where(last > 0, np.maximum(_LEAST_SHIFT, last / 3), _FIRST_SHIFT)
+                more = np.where(shift > 0, shift * np.where(last > 0, 8, 100), first)
+                shift = np.where(unfactored, more, shift)
+                items = items & (shift < _MOST_SHIFT)
+                unfactored, unsolved = unfactored & items, unsolved & items
+        return system, step, shift, items
 
-    def _is_sound(self, system: NewtonSystem, residuals: Residuals, excess: Array) -> bool:
+    def _is_sound(
+        self, system: NewtonSystem, residuals: Residuals, excess: Array, items: PerItem
+    ) -> PerItem:
         """Whether the factor solves its own system. Then the linearised equations conflict."""
         bottom = system.bottom
         system.bottom = bottom + self._static_dual(system.at)
-        error = system.step(self.saddle, residuals, excess)[1]
+        error = system.step(self.saddle, residuals, excess, items)[1]
         system.bottom = bottom
         return error < _USABLE_ERROR
 
-    def negative_curvature(self, at: Iterate, size: float) -> Iterate | None:
-        """A direction along the constraints in which the barrier function curves down, if any.
+    def negative_curvature(
+        self, at: Iterate, size: PerItem, items: PerItem
+    ) -> tuple[Iterate, PerItem]:
+        """A direction along the constraints in which the barrier function curves down, and the
+        items that have one.
 
         `size` is that of the Hessian's entries. Inverse iteration finds the lowest eigenvector.
         """
-        low = 1e-8 * size
-        if not size or self.factored(at, low) is not None:
-            return None
-        high = 10 * low
-        while self.factored(at, high) is None:
-            if (high := 10 * (low := high)) > 1e10 * size:
-                return None
+        low = high = 1e-8 * size
+        items = items & (size > 0)
+        if not items.any() or not (items := items & ~self.factored(at, low, items)[1]).any():
+            return at, items
+        is_low = items
+        while is_low.any():
+            low, high = np.where(is_low, high, low), np.where(is_low, 10 * high, high)
+            items = items & (high <= 1e10 * size)
+            is_low = is_low & items & ~self.factored(at, high, is_low)[1]
         for _ in range(5):
             middle = (low * high) ** 0.5
-            low, high = (middle, high) if self.factored(at, middle) is None else (low, middle)
-        if (system := self.factored(at, 1.01 * high)) is None:
-            return None
-        values = np.sin(1.0 + np.arange(len(at.values)) ** 2)
+            is_definite = self.factored(at, middle, items)[1]
+            low, high = np.where(is_definite, low, middle), np.where(is_definite, middle, high)
+        system, items = self.factored(at, 1.01 * high, items)
+        if not items.any():
+            return at, items
+        values = for_all(np.sin(1.0 + np.arange(len(at.values)) ** 2), at.y) + zeros(1, at.y)
         for _ in range(8):
-            right = Residuals(-values / np.linalg.norm(values), 0 * at.y, 0 * at.z)
-            step = system.step(self.saddle, right, 0 * at.z)[0]
+            right = Residuals(-values / np.sqrt(inner(values, values)), 0 * at.y, 0 * at.z)
+            step = system.step(self.saddle, right, 0 * at.z, items)[0]
             values = step.values
-        return step if np.isfinite(values).all() and values.any() else None
+        return step, items & np.isfinite(values).all(0) & values.any(0)

@@ -19,16 +19,29 @@ class InteriorPoint:
     It serves `Box`, `Point`, `Ball`, `Simplex`, `Halfspace`, `Hyperplane`, `AffineSubspace` and
     `Penalized`, under an objective with no kinks or a `Linear`. Otherwise it raises `ValueError`.
 
-    barrier: the first `μ`.
-    barrier_factor, barrier_power: `μ` falls to the smaller of `factor · μ` and `μ ** power`.
-    bound_push: how far inside its bounds the start is moved, relative to their size.
-    boundary_fraction: a step takes at most this share of a slack, or `1 − μ` if that is more.
-    max_gradient: a function with a larger gradient at the start is scaled down to this.
-    corrections: the most second-order corrections of a step.
-    patience: it gives up after so many iterations without progress, or a fifth as many that jam.
-
     Wächter and Biegler, Math. Program. 106 (2006), whose constants these are; Mehrotra, SIAM J.
     Optim. 2 (1992).
+
+    Args:
+        barrier: The first `μ`. Default: 0.1.
+        barrier_factor: `μ` falls to this share of itself, or to `μ ** barrier_power` if that is
+            smaller. Default: 0.2.
+        barrier_power: Between 1 and 2. Default: 1.5.
+        bound_push: How far inside its bounds the start is moved, relative to their size. Default:
+            0.01.
+        boundary_fraction: A step takes at most this share of a slack, or `1 − μ` if that is more.
+            Default: 0.99.
+        max_gradient: A function with a larger gradient at the start is scaled down to this.
+            Default: 100.
+        corrections: The most second-order corrections of a step. Default: 4.
+        patience: It gives up after so many iterations without progress, or a fifth as many that
+            jam. Default: 40.
+
+    Examples:
+        >>> import torch, torchsfp as sfp
+        >>> problem = sfp.Problem(sfp.Constraint(sfp.Ball(0.0, 1.0)))
+        >>> sfp.minimize(torch.sum, problem, [0.0, 0.0], method=sfp.InteriorPoint()).x
+        tensor([-0.7071, -0.7071], dtype=torch.float64)
     """
 
     barrier: float = 0.1

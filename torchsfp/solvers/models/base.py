@@ -49,7 +49,7 @@ class Model:
         for salt in range(_PROBES):
             for jacobian, curvature in self.parts:
                 seed = probe(point.x.new_empty(jacobian.shape[0]), salt).sign()
-                seed = curvature.root_times(seed.unsqueeze(-1)).squeeze(-1)
+                seed = curvature.roughly().root_times(seed.unsqueeze(-1)).squeeze(-1)
                 transposed = jacobian.adjoint(seed.expand(*point.x.shape[:-1], -1))
                 squares.append(transposed.double() ** 2)
             if self.second_order is not None:

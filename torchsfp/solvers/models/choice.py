@@ -4,10 +4,20 @@ import math
 from typing import NamedTuple
 
 from torchsfp.derivatives.jacobians import FunctionMap, IdentityMap, Jacobian, MatrixMap
-from torchsfp.linalg.costs import MOST_MATRIX_ENTRIES, OVERHEAD, PER_ENTRY, dense_work
+from torchsfp.linalg.costs import (
+    MOST_DENSE_ENTRIES,
+    MOST_MATRIX_ENTRIES,
+    OVERHEAD,
+    PER_ENTRY,
+    dense_work,
+    transfer_work,
+)
+from torchsfp.linalg.curvature import Implicit
 from torchsfp.linalg.matrix import Matrix
 from torchsfp.linalg.sparse import Sparse
+from torchsfp.linalg.threads import on_host
 from torchsfp.problem.evaluation import Evaluation
+from torchsfp.sets.base import RowwiseSet
 from torchsfp.solvers.models.base import Model
 from torchsfp.solvers.models.dense import Direct, Woodbury
 from torchsfp.solvers.models.iterative import Iterative
@@ -18,6 +28,8 @@ MODELS: dict[str, type[Model]] = {"direct": Direct, "woodbury": Woodbury, "cg": 
 # Conjugate gradients often fall short even after their 200 steps. MM's next step makes up for
 # that, but to Newton's method a factor is worth more.
 _CG_FOR_MM, _CG_FOR_NEWTON = 200, 3000
+# The product of a projection's derivative costs a fraction of the projection itself.
+_CG_ON_SETS, _MOST_TO_FORM, _MOST_COLUMNS = 50, 256, 1000
 _USES_OF_A_KEPT_FACTOR = 100
 _MOST_SPECTRAL_WORK = 3e6
 
@@ -61,7 +73,21 @@ def binding_choice(point: Evaluation, second_order: Jacobian | None = None) -> C
         dense = _dense_choice(point, Model(point, binding=True, second_order=second_order))
         return min(dense, _sparse_choice(point, second_order), key=lambda c: c.work)
 
+    if _has_long_operator(point):
+        unknowns = point.x.shape[-1]
+        entries = point.x.numel() * sum(y.shape[-1] for y in point.images)
+        is_narrow = unknowns <= _MOST_COLUMNS and entries <= MOST_DENSE_ENTRIES / 4
+        return Choice("direct", 3 + unknowns / 30) if is_narrow else Choice("cg", _CG_ON_SETS)
     return point.problem.remember(("binding model", second_order is None), cheapest, lasting=True)
+
+
+def _has_long_operator(point: Evaluation) -> bool:
+    """Whether a set's curvature is known only by its products, and is too large to form."""
+    is_long = [y.shape[-1] > _MOST_TO_FORM for y in point.images]
+    if not any(is_long) or all(isinstance(t.set, RowwiseSet) for t in point.problem.terms):
+        return False
+    pairs = zip(is_long, point.binding_curvatures, strict=True)
+    return any(long and isinstance(curvature, Implicit) for long, curvature in pairs)
 
 
 def is_small(point: Evaluation, has_second_order: bool = False) -> bool:
@@ -124,4 +150,8 @@ def _sparse_work(point: Evaluation, model: Model) -> float:
     assert isinstance(model, SparseFactor)
     square, rows = model.square(0), model.rows[0]
     key = ("sparse work", rows.shape, rows.nnz, None if square is None else square.nnz)
-    return point.problem.remember(key, lambda: saddle_work(square, rows), lasting=True)
+    work = point.problem.remember(key, lambda: saddle_work(square, rows), lasting=True)
+    if on_host(point.x):
+        return work
+    changing = rows.nnz + (0 if square is None else square.nnz) if point.problem.is_curved else 0
+    return work + transfer_work(changing + 2 * sum(rows.shape))

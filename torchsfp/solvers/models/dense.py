@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchsfp.derivatives.jacobians import Jacobian
-from torchsfp.linalg.curvature import Curvature
+from torchsfp.derivatives.jacobians import IdentityMap, Jacobian
+from torchsfp.linalg.curvature import Curvature, Implicit
 from torchsfp.linalg.matrix import Matrix
 from torchsfp.linalg.solves import cholesky_solve, damped_cholesky, jitter
 from torchsfp.linalg.vectors import ratio, times, total
@@ -42,6 +42,11 @@ class Direct(Factored):
                 if curvature.spike is not None:
                     transposed = jacobian.adjoint(curvature.spike).double()
                     blocks.append(transposed.unsqueeze(-1) * transposed.unsqueeze(-2))
+            elif isinstance(curvature, Implicit):
+                rows = jacobian.dense().to(point.x.dtype)
+                gram = curvature.on_columns(rows).double()
+                gram = gram if isinstance(jacobian, IdentityMap) else rows.mT.double() @ gram
+                blocks.append((gram + gram.mT) / 2)
             else:
                 # Squaring in float32 can lose definiteness.
                 root = curvature.root_times(jacobian.dense().to(point.x.dtype)).double()
