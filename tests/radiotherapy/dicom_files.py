@@ -3,7 +3,7 @@
 import numpy as np
 import pydicom
 import pydicom.dicomio
-from pydicom import Dataset, FileMetaDataset, uid
+from pydicom import DataElement, Dataset, FileMetaDataset, uid
 
 from torchsfp.radiotherapy import Case
 from torchsfp.radiotherapy.case.grid import Grid
@@ -39,7 +39,10 @@ def hounsfield(z, y, x):
 def item(**values):
     dataset = Dataset()
     for keyword, value in values.items():
-        setattr(dataset, keyword, value)
+        if isinstance(value, DataElement):
+            dataset.add(value)
+        else:
+            setattr(dataset, keyword, value)
     return dataset
 
 

@@ -149,6 +149,22 @@ def test_rbe(load, tmp_path, dij, pln, rbe, keeps_goals, note):
     assert_same_case(load_case(tmp_path / "again.npz"), case)
 
 
+@pytest.mark.parametrize("version", ["7", "7.3"])
+def test_scenarios_and_their_quantities_are_read(load, version):
+    variables = workspace(pln={"multScen": "wcScen"})
+    first = variables["dij"]["physicalDose"].item()
+    for name, unit in (("physicalDose", 1), ("mLETDose", 5)):
+        items = unit * first, 3 * unit * first, 2 * unit * first, NOTHING
+        variables["dij"][name] = cell(*items, shape=(1, 2, 2))
+    case = load(variables, version)
+    factors = {("shift 2", "dose"): 2, ("range 2", "dose"): 3, ("nominal", "let_dose"): 5}
+    for key, factor in (factors | {("range 2", "let_dose"): 15}).items():
+        np.testing.assert_allclose(
+            case.matrices[key].full_height().toarray(), 30 * factor * EXPECTED
+        )
+    assert list(case.scenarios) == ["shift 2", "range 2"]
+
+
 def test_what_is_left_out_is_noted(load):
     variables = workspace(row("Lung", TARGET), row("Lung", BODY), rayNum=[1, 2, 3])
     nominal = variables["dij"]["physicalDose"].item()

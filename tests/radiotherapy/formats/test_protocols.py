@@ -182,8 +182,12 @@ def protocol(*phases):
         (item(10, 40, TotalDose=""), "A: Max < 40.0 Gy", ""),
         (item(10, 40, Dose=3), "A: Max < 40 Gy", "its TotalDose is used"),
         (measure(0, 1, 1.2), "A: CI100% < 1.2", ""),
-        (measure(1, 4, 1.5), "A: GM50% <= 1.5 cm", ""),
-        (measure(2, 3, 98, 95), "A: V95% >= 98%", ""),
+        (measure(1, 4, 1.5, VariationAcceptable=2), "A: GM50% <= 1.5 cm", ""),
+        (measure(2, 3, 98, 95, VariationAcceptable=95), "A: V95% >= 98%", ""),
+        (measure(8, 1, 26, 0, "true"), "A: Mean < 26 Gy", ""),
+        (measure(8, 0, 99, 100), "A: Mean > 99%", ""),
+        (measure(7, 1, 45, 0, "true"), "A: Max < 45 Gy", "Type 7 is read as the maximum"),
+        (measure(6, 0, 95, 100), "A: Min > 95%", "Type 6 is read as the minimum"),
         (measure(3, 1, 350, 15.9, "true"), "A: V15.9Gy < 0.35 cc", ""),
         (measure(4, 0, 95, 98), "A: D98% > 95%", ""),
         (measure(5, 1, 10.8, 950, "true"), "A: D950cc < 10.8 Gy", ""),
@@ -233,6 +237,110 @@ def test_the_plan_template_gives_the_prescription_only_if_it_fits(load, template
     assert ("plan template" in warned) == (given is None)
 
 
+def template(*items):
+    body = f'<Preview ID="T"/><Prescription>{"".join(items)}</Prescription>'
+    return f"<DoseObjectives>{body}</DoseObjectives>"
+
+
+def cord(modifier, **fields):
+    return measure(5, modifier, 45, 0.1, "true", "Cord", **fields)
+
+
+def target(modifier, **fields):
+    return measure(4, modifier, 57, 95, "true", "PTV", **fields)
+
+
+CORD, TARGET = "Cord: D0.1cc <= 45 Gy", "PTV: D95% >= 57 Gy"
+EITHER_PROGRAM = pytest.mark.parametrize(
+    ("upper", "lower", "maximum", "minimum"), [(3, 4, 6, 7), (4, 3, 7, 6)]
+)
+
+
+@EITHER_PROGRAM
+@pytest.mark.parametrize("layout", [template, lambda *items: protocol(phase(*items))])
+def test_variations_show_the_direction(load, layout, upper, lower, maximum, minimum):
+    goals, warned = load(
+        layout(
+            cord(upper, VariationAcceptable=48, Priority=1),
+            target(lower, VariationAcceptable=54),
+            measure(maximum, upper, 64, 0, "true", "PTV", VariationAcceptable=66),
+            measure(minimum, lower, 50, 0, "true", "PTV", VariationAcceptable=48),
+            measure(8, upper, 26, 0, "true", "Parotid", VariationAcceptable=30),
+        )
+    )
+    assert goals == parse_goals(
+        f"{CORD}, variation 48, priority 1\n{TARGET}, variation 54\n"
+        "PTV: Max <= 64 Gy, variation 66\nPTV: Min >= 50 Gy, variation 48\n"
+        "Parotid: Mean <= 26 Gy, variation 30"
+    )
+    assert not warned and f"Type {maximum} is read as the maximum" in goals[0].notes[0]
+
+
+@EITHER_PROGRAM
+def test_without_a_variation_the_reading_is_told(load, upper, lower, maximum, minimum):
+    goals, warned = load(
+        template(cord(upper, VariationAcceptable=0), target(lower, VariationAcceptable=57))
+    )
+    assert texts(goals) == [CORD, TARGET]
+    assert f"('{CORD}'): its Modifier {upper} is read as an upper limit" in warned
+    assert f"('{TARGET}'): its Modifier {lower} is read as a lower limit" in warned
+    extremes = (
+        measure(maximum, upper, 64, 0, "true", "PTV"),
+        measure(minimum, lower, 50, 0, "true", "PTV"),
+    )
+    goals, warned = load(template(*extremes))
+    assert texts(goals) == ["PTV: Max <= 64 Gy", "PTV: Min >= 50 Gy"]
+    assert warned.count("programs disagree") == 4
+
+
+@EITHER_PROGRAM
+def test_the_rest_of_the_file_settles_an_unusual_goal(load, upper, lower, maximum, minimum):
+    organs = [measure(maximum, upper, 9, 0, "true", name, VariationAcceptable=10) for name in "AB"]
+    unusual = measure(8, lower, 5, 0, "true"), measure(maximum, lower, 105, name="PTV")
+    goals, warned = load(template(*organs, *unusual), prescription=50)
+    assert texts(goals[2:]) == ["A: Mean >= 5 Gy", "PTV: Max >= 105%"]
+    assert "variations of the file's other items" in warned and "other items of Types" in warned
+
+
+@pytest.mark.parametrize("modifier", [3, 4])
+def test_a_plan_objective_settles_the_index_that_repeats_it(load, modifier):
+    stated = item(0, 20, 30), measure(3, modifier, 30, 20), item(8, 9), measure(6, 1, 9, 0, "true")
+    goals, warned = load(protocol(phase(*stated)))
+    assert texts(goals) == ["A: V20Gy >= 30%", "A: Mean < 9 Gy", "A: Max < 9 Gy"]
+    assert "plan objective that it repeats" in warned
+
+
+def test_a_variation_against_the_files_others_is_warned_of(load):
+    goals, warned = load(template(*(cord(3, VariationAcceptable=each) for each in (48, 50, 40))))
+    assert [goal.sign for goal in goals] == ["<=", "<=", ">="]
+    assert re.findall(r"MeasureItem \d", warned) == ["MeasureItem 3"]
+
+
+def test_a_templates_structure_code_is_another_name(load):
+    coded = target(0).replace("<Type>", '<StructureCode Code="PTV_High"/><Type>')
+    goals, _ = load(
+        template(coded, cord(1).replace("<Type>", '<StructureCode Code="7647"/><Type>'))
+    )
+    assert [goal.aliases for goal in goals] == [("PTV_High",), ()]
+
+
+@pytest.mark.parametrize("delimiter", ",;\t")
+@pytest.mark.parametrize("heading", ["Endpoint (grade >= 3)", "Toxicity [≥ G2]", "Note (if > 1)"])
+def test_a_heading_may_hold_a_sign(load, heading, delimiter):
+    table = f"Structure ID,DVH Objective,Evaluator,Priority,{heading}\nCord,Max[Gy],<=45,1,<1% risk"
+    assert load(table.replace(",", delimiter)) == (
+        parse_goals("Cord: Max <= 45 Gy, priority 1"),
+        "",
+    )
+
+
+@pytest.mark.parametrize("heading", ["Volume >= 3", "Limit (if > 5 fractions)", "OAR (grade > 2)"])
+@pytest.mark.parametrize("first", ["Structure ID,", ""])
+def test_an_unknown_heading_with_a_sign_is_named(load, heading, first):
+    with pytest.raises(GoalError, match=f"line 1 .'{re.escape(heading)}'.: unknown heading"):
+        load(f"{first}DVH Objective,Evaluator,{heading}\nCord,Max[Gy],<=45,")
+
+
 def test_further_phases_are_named(load):
     goals, warned = load(protocol(phase(), phase(item(8, 26)), phase(item(8, 5), name="Boost")))
     assert texts(goals) == ["A: Mean < 26 Gy"] and "The phase 'Boost'" in warned
@@ -246,6 +354,8 @@ def test_further_phases_are_named(load):
         ("<project><Phases/></project>", "XML with the root element <project>"),
         ("<!DOCTYPE html><html><br></html>", "a web page"),
         ('{"criteria": [{"limit": "D95 > 5"}]}', "JSON: a list of clinical criteria"),
+        ('{"criteria": [{"type": "max_d', "JSON, but is damaged or cut off"),
+        ("<DoseObjectives><Prescription/></DoseObjectives>", "holds no plan objectives"),
         ('[{"roi": "PTV"}]', "JSON with the keys 'roi'"),
         ('<!DOCTYPE p [<!ENTITY a "aa">]><Protocol>&a;</Protocol>', "DOCTYPE is not read"),
         ("<Protocol>&a;</Protocol>", "damaged"),
@@ -300,7 +410,7 @@ def eclipse_measure(doses, kind, at, is_absolute):
 
 @given(
     st.integers(2, 5),
-    st.sampled_from([(0, ">"), (1, "<"), (3, ">="), (4, "<=")]),
+    st.sampled_from([(0, ">"), (1, "<"), (3, ">="), (3, "<="), (4, ">="), (4, "<=")]),
     st.integers(1, 60),
     st.integers(1, 99),
     st.booleans(),
@@ -309,7 +419,8 @@ def eclipse_measure(doses, kind, at, is_absolute):
 def test_a_quality_index_holds_when_its_value_does(load, kind, sign, at, limit, absolute, seed):
     case, doses = random_case(["A"], 100, seed)
     limit *= 1000 if absolute and kind < 4 else 1
-    stated = measure(kind, sign[0], limit, at, str(absolute).lower())
+    looser = limit + (1 if "<" in sign[1] else -1)
+    stated = measure(kind, sign[0], limit, at, str(absolute).lower(), VariationAcceptable=looser)
     goals, _ = load(protocol(phase(stated)), prescription=50)
     holds = SIGNS[sign[1]](eclipse_measure(doses["A"], kind, at, absolute), limit)
     assert evaluate(case, goals, [1.0]).met == holds

@@ -21,9 +21,23 @@ def load_case(
     """Read an `.npz` case, a matRad or pyRadPlan workspace, or a CORT folder.
 
     Args:
+        path: The file or folder. Its kind is told by its content.
         beams: The labels of the beams to keep.
         shard: `(rank, world_size)` keeps only that rank's block of rows, of about equal entries,
             and leaves the other rows empty. All else is the same on every rank.
+
+    Returns:
+        A `Case`.
+
+    Raises:
+        ValueError: If the file is damaged, or is of no known kind.
+
+    Examples:
+        >>> import numpy as np, torchsfp.radiotherapy as rt
+        >>> case = rt.Case(np.array([[1.0, 0.0], [0.5, 1.0]]), {"PTV": [0], "Cord": [1]})
+        >>> _ = rt.save_case(case, "case.npz")
+        >>> rt.load_case("case.npz").shape
+        (2, 2)
     """
     path = Path(path)
     rank, world_size = shard = shard or (0, 1)
@@ -38,6 +52,7 @@ def load_case(
             header = file.read(HEADER_BYTES)
         if header.startswith(ZIP_MAGIC):
             case = read_npz(path, shard)
+            case.is_shard = world_size > 1
         elif is_mat(header):
             case = read_matrad(path).take_shard(shard)
         else:

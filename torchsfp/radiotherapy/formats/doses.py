@@ -15,7 +15,25 @@ from torchsfp.radiotherapy.formats.npy import NPY_MAGIC, ArrayStream
 
 
 def load_dose(path: str | os.PathLike[str], case: Case) -> np.ndarray:
-    """Read an RTDOSE or an `.npy` file as one dose in Gy for each row of `case`."""
+    """Read an RTDOSE or an `.npy` file as one dose in Gy for each row of `case`.
+
+    Args:
+        path: The file.
+        case: The case whose grid the dose is put on.
+
+    Returns:
+        An array with a dose in Gy for each row.
+
+    Raises:
+        ValueError: If the file is damaged, or does not fit the case.
+
+    Examples:
+        >>> import numpy as np, torchsfp.radiotherapy as rt
+        >>> case = rt.Case(np.array([[1.0, 0.0], [0.5, 1.0]]), {"PTV": [0], "Cord": [1]})
+        >>> np.save("dose.npy", [2.0, 1.0])
+        >>> rt.load_dose("dose.npy", case).tolist()
+        [2.0, 1.0]
+    """
     path = Path(path)
     with reading(path), path.open("rb") as file:
         if file.read(len(NPY_MAGIC)) == NPY_MAGIC:

@@ -1,4 +1,4 @@
-"""Read goals from text, CSV, an Excel workbook or an Eclipse protocol."""
+"""Read goals from text, CSV, an Excel workbook, Eclipse's XML or PortPy's JSON."""
 
 import os
 import re
@@ -10,7 +10,8 @@ from torchsfp.radiotherapy.formats.errors import reading
 from torchsfp.radiotherapy.formats.goal_table import heading_count, states_a_goal, table_lines
 from torchsfp.radiotherapy.formats.npy import ZIP_MAGIC
 from torchsfp.radiotherapy.formats.protocols.eclipse import read_protocol
-from torchsfp.radiotherapy.formats.protocols.markup import is_xml, parse_xml, refuse_json
+from torchsfp.radiotherapy.formats.protocols.markup import is_json, is_xml, parse_json, parse_xml
+from torchsfp.radiotherapy.formats.protocols.portpy import read_criteria
 from torchsfp.radiotherapy.formats.text import DELIMITERS, read_text, split_rows
 from torchsfp.radiotherapy.formats.xlsx import read_sheets
 from torchsfp.radiotherapy.goals.goal import Goal
@@ -24,7 +25,25 @@ _OLD_EXCEL_MAGIC = b"\xd0\xcf\x11\xe0"
 def load_goals(
     path: str | os.PathLike[str], *, prescription: float | None = None
 ) -> list[Goal | Objective]:
-    """Read a goals file, whose kind is told by its content. See `parse_goals`."""
+    """Read a goals file, whose kind is told by its content. See `parse_goals`.
+
+    Args:
+        path: Text, a table, a spreadsheet, an Eclipse protocol or PortPy's criteria.
+        prescription: The dose in Gy that percent doses refer to, if the file does not state it.
+
+    Returns:
+        A list of goals and objectives.
+
+    Raises:
+        GoalError: It names the place in the file, and the cause.
+
+    Examples:
+        >>> import torchsfp.radiotherapy as rt
+        >>> import pathlib
+        >>> _ = pathlib.Path("goals.txt").write_text("Cord: Max <= 45 Gy")
+        >>> rt.load_goals("goals.txt")[0].text
+        'Cord: Max <= 45 Gy'
+    """
     path = Path(path)
     with reading(path):
         with path.open("rb") as file:
@@ -38,8 +57,9 @@ def load_goals(
             lines = _workbook_lines(path, notes)
         elif is_xml(text := read_text(path, MAX_TEXT_BYTES)):
             return read_protocol(parse_xml(text), str(path), prescription)
+        elif is_json(text):
+            return read_criteria(parse_json(text), str(path), prescription)
         else:
-            refuse_json(text)
             lines = _text_lines(text, f"{path}, line", notes)
         goals = parse_lines(lines, prescription)
         if not goals:

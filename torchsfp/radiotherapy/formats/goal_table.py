@@ -26,14 +26,15 @@ _HEADINGS = {
     "codes": "(structure )?codes?",
     "code aliases": "(structure )?code alias(es)?",
     "remark": "comments?|notes?|remarks?|description|source|reference|id|no|nr|#"
-    "|met|achieved|result|",
+    "|met|achieved|result|template id|(clinical |toxicity )?endpoints?|toxicity|",
 }
-_NUMERIC = ("limit", "variation", "prescription")
+_NUMERIC = ("limit", "variation", "priority", "prescription")
 _NO_VARIATION = ("", "-", "–", "n/a", "na", "none")
 _ROWS_SEARCHED = 200
 _HEADING = re.compile(
     rf"(?P<name>.*?)(?:\(e?s\))?\.?:? ?(?:[(\[](?P<unit>{UNIT})[)\]])?", re.IGNORECASE
 )
+_QUALIFIED = re.compile(r"(?P<name>[^(\[]+?) ?[(\[].*[)\]]")
 _STATES_A_GOAL = re.compile(
     r"[<>≤≥≦≧⩽⩾]|\b(?:min|max)imi[sz]e\b|\b(?:prescription|rx)\W+\d", re.IGNORECASE
 )
@@ -121,22 +122,31 @@ def _with_unit(cell: str, unit: str | None) -> str:
 
 
 def _role(heading: str) -> tuple[str | None, str | None]:
-    match = _HEADING.fullmatch(heading.replace("_", " ")[:100])
+    heading = unicodedata.normalize("NFKC", heading[:100])
+    match = _HEADING.fullmatch(heading.replace("_", " "))
     name, unit = (match["name"].lower(), match["unit"]) if match else (heading, None)
     name = name.replace(" ", "")
     roles = (r for r, names in _HEADINGS.items() if re.fullmatch(names.replace(" ", ""), name))
-    return next(roles, None), unit
+    role = next(roles, None)
+    # Only a column that is not read may be qualified, as in "Endpoint (grade >= 3)".
+    if (
+        role is None
+        and (match := _QUALIFIED.fullmatch(heading))
+        and not biological_refusal(heading)
+    ):
+        return "remark" if _role(match["name"])[0] == "remark" else None, None
+    return role, unit
 
 
 def _find_header(rows: list[Row]) -> int | None:
     lone_heading = None  # "Goals" alone is a title if a fuller header follows
     for position, (_, cells) in enumerate(rows[:_ROWS_SEARCHED]):
-        if _is_comment(cells) or states_a_goal(" ".join(cells)):
+        if _is_comment(cells):
             continue
         roles = {_role(cell)[0] for cell in cells if cell}
         if roles & {"goal", "metric"} and roles & {"structure", "priority"}:
             return position
-        if roles == {"goal"} and lone_heading is None:
+        if (roles == {"goal"} or roles >= {"goal", "metric"}) and lone_heading is None:
             lone_heading = position
     return lone_heading
 

@@ -1,5 +1,6 @@
 """Read NumPy's `.npy` arrays, alone or in an `.npz`: in part, and never a pickle."""
 
+import copy
 import math
 import os
 import struct
@@ -64,6 +65,16 @@ class Archive:
                 raise ValueError(f"two arrays are named {name!r}")
             if member.filename.endswith(".npy"):
                 self._members[name] = member
+
+    def within(self, prefix: str) -> "Archive":
+        """The arrays whose names start so, without that start."""
+        part = copy.copy(self)
+        part._members = {
+            name.removeprefix(prefix): member
+            for name, member in self._members.items()
+            if name.startswith(prefix)
+        }
+        return part
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._members)

@@ -10,13 +10,16 @@ import numpy as np
 from torchsfp.basics.files import replaced_atomically
 from torchsfp.radiotherapy.case import compact
 from torchsfp.radiotherapy.case.case import Case, whole_numbers
+from torchsfp.radiotherapy.case.matrices import DOSE, NOMINAL
 from torchsfp.radiotherapy.case.size_limits import MAX_ENTRIES, check_size
 from torchsfp.radiotherapy.formats.npy import Archive
 from torchsfp.radiotherapy.formats.stored_anatomy import anatomy_arrays, read_anatomy
 from torchsfp.radiotherapy.formats.stored_text import goals_as_text, penalties_as_text, read_problem
 from torchsfp.radiotherapy.goals.notation import parse_goals
 
-_STRUCTURES = "structures/"
+VERSION = 2
+"""The first format has no number, and no quantities, scenarios or tissue values."""
+_STRUCTURES, _TISSUE = "structures/", "tissue/"
 _OPTIONAL_ARRAYS = (
     "grid_shape",
     "voxel_size_mm",
@@ -33,12 +36,18 @@ def read_npz(path: Path, shard: tuple[int, int]) -> Case:
     # A second thread reads the matrix's columns, and needs a position of its own.
     with path.open("rb") as file, path.open("rb") as again:
         archive, twin = Archive(file), Archive(again)
-        structures = {
-            name.removeprefix(_STRUCTURES): archive[name]
-            for name in archive
-            if name.startswith(_STRUCTURES)
-        }
-        return Case(_read_matrix(archive, twin, shard), structures, **_read_details(archive))
+        if (
+            "format_version" in archive
+            and (version := archive["format_version"].tolist()) != VERSION
+        ):
+            raise ValueError(f"it has format {version!r:.20}, which needs a newer torchsfp")
+        return Case(
+            _read_matrix(archive, twin, shard),
+            _read_group(archive, _STRUCTURES),
+            tissue=_read_group(archive, _TISSUE),
+            **_read_further(archive, twin, shard),
+            **_read_details(archive),
+        )
 
 
 def save_case(case: Case, path: str | os.PathLike[str], *, compress: bool = False) -> None:
@@ -46,8 +55,17 @@ def save_case(case: Case, path: str | os.PathLike[str], *, compress: bool = Fals
 
     A selection of beams becomes a case of its own: weights for the new file have one entry per
     column of that file, and a note in it says so.
+
+    Args:
+        case: The case, with its quantities and scenarios.
+        path: The file. It is replaced atomically.
+        compress: Whether to make it smaller, and slower to read. Default: False.
+
+    Examples:
+        >>> import numpy as np, torchsfp.radiotherapy as rt
+        >>> case = rt.Case(np.array([[1.0, 0.0], [0.5, 1.0]]), {"PTV": [0], "Cord": [1]})
+        >>> _ = rt.save_case(case, "case.npz")
     """
-    matrix = case.matrix
     notes = list(case.notes)
     if case.original_column_count != case.shape[1]:
         notes.append(
@@ -55,11 +73,8 @@ def save_case(case: Case, path: str | os.PathLike[str], *, compress: bool = Fals
             f"{case.original_column_count} beamlets; its weights are for these alone."
         )
     arrays: dict[str, Any] = {
-        "format": "csr",
-        "shape": matrix.shape,
-        "data": matrix.data,
-        "indices": matrix.indices,
-        "indptr": matrix.indptr,
+        **_matrix_arrays(case.matrix),
+        **_further_arrays(case),
         "dose_label": case.dose_label,
         "notes": np.array(notes, dtype=str),
         "stored_goals": goals_as_text(case.stored_goals, case.structures),
@@ -82,9 +97,51 @@ def save_case(case: Case, path: str | os.PathLike[str], *, compress: bool = Fals
         (np.savez_compressed if compress else np.savez)(file, **arrays)
 
 
+def _matrix_arrays(matrix: Any, prefix: str = "") -> dict[str, Any]:
+    parts = {name: getattr(matrix, name) for name in ("shape", "data", "indices", "indptr")}
+    return {prefix + name: values for name, values in {"format": "csr", **parts}.items()}
+
+
+def _further_arrays(case: Case) -> dict[str, Any]:
+    """Matrices are numbered, since a scenario's name may be any text."""
+    arrays: dict[str, Any] = {_TISSUE + name: values for name, values in case.tissue.items()}
+    further = list(case.matrices.items())[1:]
+    for number, (_, matrix) in enumerate(further):
+        arrays |= _matrix_arrays(matrix.full_height(), f"matrices/{number}/")
+    if further:
+        arrays["matrix_names"] = np.array([key for key, _ in further], dtype=str)
+    if case.rbe != 1:
+        arrays["rbe"] = case.rbe
+    return {"format_version": VERSION, **arrays} if arrays else {}
+
+
+def _read_group(archive: Archive, prefix: str) -> dict[str, np.ndarray]:
+    return {n.removeprefix(prefix): archive[n] for n in archive if n.startswith(prefix)}
+
+
+def _read_further(archive: Archive, twin: Archive, shard: tuple[int, int]) -> dict[str, Any]:
+    names = archive["matrix_names"] if "matrix_names" in archive else np.empty((0, 2), str)
+    if names.dtype.kind != "U" or names.shape[1:] != (2,):
+        raise ValueError("matrix_names must have a scenario and a quantity, as text, in each row")
+    scenarios: dict[str, dict[str, compact.CompactMatrix]] = {}
+    for number, (scenario, quantity) in enumerate(names.tolist()):
+        own = scenarios.setdefault(scenario, {})
+        try:
+            if quantity in own or (scenario, quantity) == (NOMINAL, DOSE):
+                raise ValueError("the file has it twice")
+            own[quantity] = _read_matrix(archive, twin, shard, f"matrices/{number}/")
+        except ValueError as error:
+            raise ValueError(f"the {quantity} of the scenario {scenario!r}: {error}") from None
+    return {"quantities": scenarios.pop(NOMINAL, None), "scenarios": scenarios}
+
+
 def _read_details(archive: Archive) -> dict[str, Any]:
     details: dict[str, Any] = {name: archive[name] for name in _OPTIONAL_ARRAYS if name in archive}
     details["anatomy"] = read_anatomy(archive)
+    if "rbe" in archive:
+        if (rbe := archive["rbe"]).size != 1 or rbe.dtype.kind not in "fiu":
+            raise ValueError("rbe must be one number")
+        details["rbe"] = rbe.item()
     if "dose_label" in archive:
         details["dose_label"] = _read_text(archive, "dose_label")
     if "notes" in archive:
@@ -107,7 +164,10 @@ def _read_text(archive: Archive, name: str) -> str:
     return "\n".join(archive[name].astype(str).ravel().tolist())
 
 
-def _read_matrix(archive: Archive, twin: Archive, shard: tuple[int, int]) -> compact.CompactMatrix:
+def _read_matrix(
+    archive: Archive, twin: Archive, shard: tuple[int, int], prefix: str = ""
+) -> compact.CompactMatrix:
+    archive, twin = archive.within(prefix), twin.within(prefix)
     layout = _read_text(archive, "format")
     shape = compact.checked_shape(whole_numbers(archive["shape"], "the matrix's sizes").ravel())
     if layout == "csr":

@@ -1,19 +1,23 @@
 """A case's CT, and its structures on the CT's grid, as the arrays that a case file holds."""
 
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
 from torchsfp.radiotherapy.case.anatomy import Anatomy
+from torchsfp.radiotherapy.case.beam_setup import BeamSetup
 from torchsfp.radiotherapy.case.case import whole_numbers
 from torchsfp.radiotherapy.case.grid import Grid
 from torchsfp.radiotherapy.formats.npy import Archive
 
-_RUNS = "ct/structures/"
+_RUNS, _SETUP = "ct/structures/", "ct/setup/"
 
 
 def anatomy_arrays(anatomy: Anatomy) -> dict[str, Any]:
+    setup = {} if anatomy.setup is None else vars(anatomy.setup)
     return {
+        **{_SETUP + name: value for name, value in setup.items()},
         "ct/hounsfield": anatomy.hounsfield,
         "ct/origin_mm": anatomy.grid.origin_mm,
         "ct/voxel_size_mm": anatomy.grid.voxel_size_mm,
@@ -42,4 +46,19 @@ def read_anatomy(archive: Archive) -> Anatomy | None:
         runs[name.removeprefix(_RUNS)] = ends
     grid = Grid(hounsfield.shape, tuple(origin.tolist()), tuple(size.tolist()))
     source = dict(archive["ct/source"].astype(str).reshape(-1, 2).tolist())
-    return Anatomy(grid, hounsfield, runs, source)
+    return Anatomy(grid, hounsfield, runs, source, _read_setup(archive))
+
+
+def _read_setup(archive: Archive) -> BeamSetup | None:
+    if not any(name.startswith(_SETUP) for name in archive):
+        return None
+    names = [_SETUP + each.name for each in fields(BeamSetup)]
+    if missing := [name for name in names if name not in archive]:
+        raise ValueError(f"{missing[0]} is missing")
+    protons, centre, distance, sign, beam, energies = (archive[n].astype(float) for n in names)
+    is_finite = all(np.isfinite(each).all() for each in (centre, distance, energies))
+    is_shaped = centre.shape == (3,) and protons.shape == distance.shape == sign.shape == ()
+    if not (is_finite and is_shaped and abs(sign) == 1 and beam.shape == energies.shape):
+        raise ValueError(f"{_SETUP} does not describe beams")
+    place = tuple(centre.tolist()), float(distance), int(sign)
+    return BeamSetup(bool(protons), *place, beam.astype(np.int64), energies)

@@ -23,11 +23,26 @@ _CORT_SOLUTION = "beamletSol"
 
 
 def load_weights(path: str | os.PathLike[str], case: Case) -> np.ndarray:
-    """Read one weight per column of `case`, as float64.
+    """Read one weight for each column of a case.
 
-    `path` is an `.npy` file, CSV or plain text, a MAT file with `w`, `resultGUI.w` or `beamx`,
-    or a CORT folder with a `beamletSol` file for each beam. Where `case` is a selection of beams,
-    the file may also hold a weight for every beamlet of the original.
+    Args:
+        path: An `.npy` file, CSV or plain text, a MAT file with `w`, `resultGUI.w` or `beamx`, or a
+            CORT folder with a `beamletSol` file for each beam.
+        case: If it is a selection of beams, the file may also hold a weight for every beamlet of
+            the original.
+
+    Returns:
+        A float64 array.
+
+    Raises:
+        ValueError: If the file is damaged, or has another number of weights.
+
+    Examples:
+        >>> import numpy as np, torchsfp.radiotherapy as rt
+        >>> case = rt.Case(np.array([[1.0, 0.0], [0.5, 1.0]]), {"PTV": [0], "Cord": [1]})
+        >>> np.save("weights.npy", [2.0, 0.0])
+        >>> rt.load_weights("weights.npy", case).tolist()
+        [2.0, 0.0]
     """
     path = Path(path)
     with reading(path):
@@ -46,6 +61,16 @@ def save_weights(weights: np.ndarray, case: Case, folder: str | os.PathLike[str]
     """Write `weights.npy`, `weights.csv` and `weights.mat` into a folder.
 
     Each has one entry per column of the file that the case came from, with 0 for beams left out.
+
+    Args:
+        weights: One for each column of `case`.
+        case: The case that they are for.
+        folder: Files of the same names in it are replaced.
+
+    Examples:
+        >>> import numpy as np, torchsfp.radiotherapy as rt
+        >>> case = rt.Case(np.array([[1.0, 0.0], [0.5, 1.0]]), {"PTV": [0], "Cord": [1]})
+        >>> _ = rt.save_weights([2.0, 0.0], case, "run")
     """
     import scipy.io  # slow to import
 

@@ -1,17 +1,23 @@
 import numpy as np
 import pydicom
 import pytest
+from pydicom import DataElement
 
 from tests.radiotherapy.dicom_files import (
     FRAME,
     STUDY,
+    X,
+    Y,
     Z,
     independent_dvh,
+    ramp,
     ramp_case,
     write_dose,
+    write_patient,
 )
 from torchsfp.radiotherapy import Case, load_dose
-from torchsfp.radiotherapy.formats.dicom.dose import write_rtdose
+from torchsfp.radiotherapy.formats.dicom.dose import read_rtdose, write_rtdose
+from torchsfp.radiotherapy.formats.dicom.patient import read_patient
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -69,6 +75,9 @@ def test_a_dose_comes_back_as_it_went(written, case, dose):
         {"orientation": (0, -1, 0, 1, 0, 0)},
         {"heights": np.array([-22, -3, 0, 11.5, 40])},
         {"GridFrameOffsetVector": Z.tolist()},
+        {"GridFrameOffsetVector": (Z - Z[0] + 1e-6).round(6).tolist()},
+        {"NumberOfFrames": None},
+        {"RescaleSlope": 0.001, "RescaleIntercept": 0},
     ],
 )
 def test_another_systems_dose_is_placed_rightly(layout, case, dose, tmp_path):
@@ -80,6 +89,8 @@ def test_another_systems_dose_is_placed_rightly(layout, case, dose, tmp_path):
     [
         ({"heights": Z[2:]}, "does not cover all of Skin;"),
         ({"DoseSummationType": "BEAM"}, "a BEAM's"),
+        ({"DoseSummationType": None}, "does not say"),
+        ({"DoseType": None}, "holds unspecified dose"),
         ({"DoseType": "EFFECTIVE"}, "holds effective dose"),
     ],
 )
@@ -95,12 +106,34 @@ def test_a_doubtful_dose_is_warned_of(changes, message, case, tmp_path):
         ({"DoseUnits": "RELATIVE"}, "not in Gy"),
         ({"Modality": "CT"}, "no RTDOSE"),
         ({"GridFrameOffsetVector": [0, 1]}, "GridFrameOffsetVector"),
+        ({"heights": Z - 80, "GridFrameOffsetVector": (Z + 15).tolist()}, "begins at -5 mm"),
+        ({"DoseType": "ERROR"}, "DoseType is ERROR"),
+        ({"DoseGridScaling": 0}, "DoseGridScaling"),
+        ({"RescaleIntercept": 3}, "RescaleIntercept"),
         ({"PixelData": None}, "no PixelData"),
     ],
 )
 def test_an_unfit_dose_is_refused(changes, cause, case, tmp_path):
     with pytest.raises(ValueError, match=cause):
         load_dose(write_dose(tmp_path / "d", **changes), case)
+
+
+def test_a_doses_padding_is_no_dose(tmp_path):
+    value = round(1000 * ramp(Z[0], Y[0], X[0]))
+    path = write_dose(
+        tmp_path / "d", PixelPaddingValue=DataElement("PixelPaddingValue", "US", value)
+    )
+    with pytest.warns(UserWarning, match="PixelPaddingValue"):
+        cube, axes, _ = read_rtdose(path, FRAME)
+    assert cube[0, 0, :2] == pytest.approx([0, ramp(Z[0], Y[0], axes[2][1])])
+
+
+def test_an_id_with_a_backslash_goes_back_as_it_came(tmp_path):
+    anatomy, _ = read_patient(write_patient(tmp_path, PatientID="P\\17"))
+    geometry = {"grid_shape": (2, 2, 2), "voxel_size_mm": 3, "origin_mm": (0, 0, 0)}
+    case = Case(np.ones((8, 1)), {}, anatomy=anatomy, **geometry)
+    write_rtdose(np.ones(8), case, tmp_path / "dose", tmp_path / "plan")
+    assert pydicom.dcmread(tmp_path / "dose").get_item("PatientID").value == b"P\\17"
 
 
 def test_any_case_takes_an_array_and_only_a_placed_one_an_rtdose(tmp_path):

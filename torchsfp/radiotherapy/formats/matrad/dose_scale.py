@@ -65,8 +65,9 @@ def _read_rbe(dij: Struct, pln: Any, notes: list[str]) -> tuple[float, str]:
         _has_variable_rbe(dij) or (is_weighted and is_other_model) or quantity.startswith("LEM")
     ):
         notes.append(
-            "The file has a variable RBE, which is not linear in the weights and is NOT applied: "
-            "all doses and goals here are physical dose."
+            "The file has a variable RBE, which is NOT applied unless it is the dose model: "
+            "--dose-model linear-quadratic, or dose_model=LinearQuadratic(). Without one, all "
+            "doses and goals here are physical dose."
         )
         return 1, "" if is_physical else "it refers to dose weighted by a variable RBE"
     if quantity and not is_physical and not is_weighted:

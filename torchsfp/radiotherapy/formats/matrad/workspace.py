@@ -7,17 +7,19 @@ import numpy as np
 
 from torchsfp.radiotherapy.case import compact
 from torchsfp.radiotherapy.case.case import Case
+from torchsfp.radiotherapy.case.matrices import DOSE, NOMINAL
 from torchsfp.radiotherapy.formats.mat import open_mat
-from torchsfp.radiotherapy.formats.mat.values import Struct, field
+from torchsfp.radiotherapy.formats.mat.values import Sparse, Struct, elements, field, is_cell
 from torchsfp.radiotherapy.formats.matrad.beams import read_beams
 from torchsfp.radiotherapy.formats.matrad.cst import Structure, read_structures
 from torchsfp.radiotherapy.formats.matrad.dose_scale import read_dose_scale
 from torchsfp.radiotherapy.formats.matrad.grids import read_grids
 from torchsfp.radiotherapy.formats.matrad.objectives import read_entries
-from torchsfp.radiotherapy.formats.matrad.scenarios import first_matrix
+from torchsfp.radiotherapy.formats.matrad.scenarios import stored_matrices
 from torchsfp.radiotherapy.formats.voxel_order import to_c_order
 
 _ENTRIES_SAMPLED = 200_000
+_TISSUE = {"alpha_x": ("ax", "alphax"), "beta_x": ("bx", "betax")}
 
 
 def read_matrad(path: Path) -> Case:
@@ -37,19 +39,18 @@ def read_matrad(path: Path) -> Case:
             )
         structures = read_structures(variables["cst"], ct_grid, grid, notes)
 
-        stored = first_matrix(dij, pln, math.prod(grid.shape), notes)
-        shape = compact.checked_shape(stored.shape)
-        starts, rows, values = stored.read()
-        compact.check_starts(starts, shape[1], rows, values)
-        compact.check_indices(rows, shape[0], "the matrix's row indices")
-        rows = rows.astype(np.int32, copy=False)
+        stored = stored_matrices(dij, pln, math.prod(grid.shape), notes)
         slice_shape = grid.shape[1], grid.shape[2]
         if from_pyradplan:
+            _, rows, values = _read_columns(stored[NOMINAL][DOSE])
             slice_shape = _pyradplan_slice_shape(rows, values, slice_shape, structures, notes)
-        values = compact.as_doses(values)
-        with np.errstate(over="ignore", invalid="ignore"):  # the matrix's own check names these
-            values *= scale.factor
-        matrix = compact.from_columns(shape, starts, to_c_order(rows, slice_shape), values)
+        scenarios = {
+            scenario: {name: _matrix(m, slice_shape, scale.factor) for name, m in own.items()}
+            for scenario, own in stored.items()
+        }
+        quantities = scenarios.pop(NOMINAL)
+        matrix = quantities.pop(DOSE)
+        shape, tissue = matrix.shape, _tissue(dij, matrix.shape[0], slice_shape)
         notes += _undosed_targets(structures, matrix.voxels)
 
         voxels = {structure.name: structure.voxels for structure in structures}
@@ -66,8 +67,41 @@ def read_matrad(path: Path) -> Case:
         stored_goals=goals,
         notes=notes,
         stored_problem=problem,
+        quantities=quantities,
+        scenarios=scenarios,
+        tissue=tissue,
+        rbe=scale.factor / (scale.fractions or 1),
         **beams,
     )
+
+
+def _read_columns(stored: Sparse) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    shape = compact.checked_shape(stored.shape)
+    starts, rows, values = stored.read()
+    compact.check_starts(starts, shape[1], rows, values)
+    compact.check_indices(rows, shape[0], "the matrix's row indices")
+    return starts, rows.astype(np.int32, copy=False), values
+
+
+def _matrix(stored: Sparse, slice_shape: tuple[int, int], factor: float) -> compact.CompactMatrix:
+    starts, rows, values = _read_columns(stored)
+    values = compact.as_doses(values)
+    with np.errstate(over="ignore", invalid="ignore"):  # the matrix's own check names these
+        values *= factor
+    shape = compact.checked_shape(stored.shape)
+    return compact.from_columns(shape, starts, to_c_order(rows, slice_shape), values)
+
+
+def _tissue(dij: Struct, height: int, slice_shape: tuple[int, int]) -> dict[str, np.ndarray]:
+    """Those of the first CT, which are a cell's first item or a matrix's first column."""
+    tissue = {}
+    for name, sources in _TISSUE.items():
+        for first in (each for source in sources for each in elements(field(dij, source))[:1]):
+            if isinstance(first, np.ndarray) and not is_cell(first) and height in first.shape:
+                rows = to_c_order(np.arange(height, dtype=np.int32), slice_shape)
+                tissue[name] = np.empty(height)
+                tissue[name][rows] = first.ravel(order="F")[:height]
+    return tissue
 
 
 def _check_variables(variables: Struct) -> None:

@@ -1,31 +1,35 @@
-"""Goals from an Eclipse clinical protocol."""
+"""Goals from an Eclipse clinical protocol, or from its template of clinical goals."""
 
 from decimal import Decimal
 from xml.etree.ElementTree import Element
 
+from torchsfp.radiotherapy.formats.protocols.eclipse_codes import is_same_point, settled
 from torchsfp.radiotherapy.formats.protocols.eclipse_items import (
-    NoGoal,
+    Measure,
     item_goal,
-    measure_goal,
     number_in,
+    read_measure,
 )
+from torchsfp.radiotherapy.formats.protocols.entries import entry
 from torchsfp.radiotherapy.formats.protocols.markup import foreign_xml
-from torchsfp.radiotherapy.goals.errors import goal_error, remark
 from torchsfp.radiotherapy.goals.goal import Goal
 from torchsfp.radiotherapy.goals.objective import Objective
 from torchsfp.radiotherapy.goals.prescriptions import prescribe
 from torchsfp.radiotherapy.goals.readings import as_meant, notes_of, warn_of
 
 _ITEMS = ("Item", "MeasureItem")
-_ROUNDING = Decimal("2e-5")  # a total dose is a multiple of a fraction's dose of six digits
 _NEAR_PRESCRIPTION = Decimal("0.85"), Decimal("1.1")
 
 
 def read_protocol(root: Element, name: str, prescription: float | None) -> list[Goal | Objective]:
-    if root.tag != "Protocol" or root.find("Phases") is None:
+    # A template of clinical goals is laid out as one phase with no plan template.
+    if root.tag == "DoseObjectives":
+        phases = [root]
+    elif root.tag == "Protocol" and root.find("Phases") is not None:
+        phases = root.findall("Phases/Phase")
+    else:
         raise foreign_xml(root.tag)
-    phases = [phase for phase in root.iterfind("Phases/Phase") if _items(phase)]
-    if not phases:
+    if not (phases := list(filter(_items, phases))):
         raise ValueError("this Eclipse protocol holds no plan objectives and no quality indices")
     phase, *others = phases
     doubts = [
@@ -33,10 +37,11 @@ def read_protocol(root: Element, name: str, prescription: float | None) -> list[
         f"{len(_items(other))} goals, is another plan; to read it, save it as a protocol by itself."
         for other in others
     ]
-    stated = _read_goals(phase, name, doubts)
+    notes: list[str] = []
+    stated = _read_goals(phase, name, doubts, notes)
     if not stated:
         raise ValueError(f"the protocol holds no goal that can be used. {' '.join(doubts)}")
-    goals, notes = _without_repeats(stated), []
+    goals = _without_repeats(stated)
     if count := len(stated) - len(goals):
         notes.append(f"{name}: {count} plan objectives repeat a quality index, and count once.")
     if count := len(phase.findall("ObjectiveTemplate//StructureObjectives/*")):
@@ -51,45 +56,41 @@ def _items(phase: Element) -> list[Element]:
     return [each for each in phase.iterfind("Prescription/*") if each.tag in _ITEMS]
 
 
-def _read_goals(phase: Element, name: str, doubts: list[str]) -> list[tuple[str, Goal]]:
+def _read_goals(
+    phase: Element, name: str, doubts: list[str], notes: list[str]
+) -> list[tuple[str, Goal]]:
     """Each goal with its element's tag. `doubts` gains a note for each element that gives none."""
-    goals, counts = [], dict.fromkeys(_ITEMS, 0)
+    read: list[Goal | Measure] = []
+    counts = dict.fromkeys(_ITEMS, 0)
     # Some writers count priorities from 0.
-    first_priority = (
-        0 if any(p.text == "0" for p in phase.iterfind("Prescription/*/Priority")) else 1
-    )
+    priorities = ((p.text or "").strip() for p in phase.iterfind("Prescription/*/Priority"))
+    first_priority = 0 if "0" in priorities else 1
     for item in _items(phase):
         counts[item.tag] += 1
         source, region = f"{name}, {item.tag} {counts[item.tag]}", item.get("ID", "").strip()
-        try:
+        with entry(source, region, doubts):
             if item.tag == "Item":
-                goal = item_goal(item, region, source, number_in(phase, "FractionCount"))
+                read.append(item_goal(item, region, source, number_in(phase, "FractionCount")))
             else:
-                goal = measure_goal(item, region, source, first_priority)
-            goals.append((item.tag, as_meant(goal)))
-        except NoGoal as reason:
-            doubts.append(remark(source, region, f"not used, because {reason}"))
-        except ValueError as error:
-            raise goal_error(source, region, str(error)) from None
-    return goals
+                read.append(read_measure(item, region, source, first_priority))
+    measures = [each for each in read if isinstance(each, Measure)]
+    indices = iter(settled(measures, [each for each in read if isinstance(each, Goal)], notes))
+    return [
+        ("Item", as_meant(each))
+        if isinstance(each, Goal)
+        else ("MeasureItem", as_meant(next(indices)))
+        for each in read
+    ]
 
 
 def _without_repeats(stated: list[tuple[str, Goal]]) -> list[Goal]:
     """Of a goal stated in both forms the quality index stays, which may have a variation."""
-    indices: dict[object, list[Decimal]] = {}
-    for tag, goal in stated:
-        if tag == "MeasureItem" and goal.is_planned and goal.dose.unit == "Gy":
-            indices.setdefault(_but_for_dose(goal), []).append(goal.dose.number)
+    indices = [goal for tag, goal in stated if tag == "MeasureItem"]
 
     def is_repeat(goal: Goal) -> bool:
-        doses = indices.get(_but_for_dose(goal), [])
-        return any(abs(dose - goal.dose.number) <= _ROUNDING * dose for dose in doses)
+        return any(each.sign[0] == goal.sign[0] and is_same_point(each, goal) for each in indices)
 
     return [goal for tag, goal in stated if tag == "MeasureItem" or not is_repeat(goal)]
-
-
-def _but_for_dose(goal: Goal) -> object:
-    return goal.region, goal.volume, goal.sign[0]
 
 
 def _prescription(

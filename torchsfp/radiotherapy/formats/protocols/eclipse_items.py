@@ -1,13 +1,14 @@
 """One plan objective (`Item`) or quality index (`MeasureItem`) of Eclipse as a goal."""
 
-import re
 from dataclasses import replace
 from decimal import Decimal
+from typing import NamedTuple
 from xml.etree.ElementTree import Element
 
+from torchsfp.radiotherapy.formats.protocols.entries import NoGoal, amount, protocol_goal
+from torchsfp.radiotherapy.formats.protocols.mayo import without_numeric_codes
 from torchsfp.radiotherapy.goals.goal import Goal
 from torchsfp.radiotherapy.goals.metrics import INDICES, Quantity
-from torchsfp.radiotherapy.goals.units import FLAGS, NUMBER, read_number
 
 # By an Item's Modifier: the metric and the sign.
 _ITEM_FORMS = {
@@ -25,12 +26,18 @@ _NO_BOUND |= {5: "it is about a reference point", 6: "it says what the EUD is, a
 # By a MeasureItem's Type: the metric, and the unit of its TypeSpecifier.
 _MEASURES = {2: ("V", "%"), 3: ("V", "Gy"), 4: ("D", "%"), 5: ("D", "cc")}
 _INDICES = {0: "CI", 1: "GM"}
-_SIGNS = {0: ">", 1: "<", 3: ">=", 4: "<="}
-_IS = 2
+_MEAN, _IS = 8, 2
+_SIGNS = {0: ">", 1: "<"}
+# Programs disagree on which of each pair is which: <= and >=, and the maximum and the minimum.
+OPEN_MODIFIERS, OPEN_TYPES = (3, 4), (6, 7)
 
 
-class NoGoal(Exception):
-    """An element that is sound, but states nothing that a goal can."""
+class Measure(NamedTuple):
+    """A `MeasureItem`. For an open code its goal has `<=` or `Max`, until that is settled."""
+
+    goal: Goal
+    kind: int
+    modifier: int
 
 
 def item_goal(item: Element, region: str, source: str, fractions: Decimal | None) -> Goal:
@@ -46,7 +53,7 @@ def item_goal(item: Element, region: str, source: str, fractions: Decimal | None
         raise NoGoal("it gives no dose for the course")
     (metric, sign), dose = _ITEM_FORMS[modifier], Quantity(gray, "Gy")
     limit = Quantity(_needed(item, "Parameter"), "%") if metric == "V" else dose
-    goal = _goal(region, metric, sign, limit, dose if metric == "V" else None, source)
+    goal = protocol_goal(region, metric, sign, limit, dose if metric == "V" else None, source)
     if modifier == _MAXIMUM_IS:
         goal = goal.noting(goal.remark("'maximum dose is' is read as an upper limit"))
     if product and abs(product - gray) > gray / 100:
@@ -55,18 +62,21 @@ def item_goal(item: Element, region: str, source: str, fractions: Decimal | None
     return goal
 
 
-def measure_goal(item: Element, region: str, source: str, first_priority: int) -> Goal:
+def read_measure(item: Element, region: str, source: str, first_priority: int) -> Measure:
     kind, modifier = _code(item, "Type"), _code(item, "Modifier")
-    if kind not in _MEASURES and kind not in _INDICES:
+    if kind not in (*_MEASURES, *_INDICES, *OPEN_TYPES, _MEAN):
         raise NoGoal(f"its Type {kind} is unknown")
     if modifier == _IS:
         raise NoGoal("it says what a value is, and is no bound")
-    if modifier not in _SIGNS:
+    if modifier not in (*_SIGNS, *OPEN_MODIFIERS):
         raise NoGoal(f"its Modifier {modifier} is unknown")
     value = _needed(item, "Value")
     if kind in _INDICES:
         metric = _INDICES[kind]
         unit, at = INDICES[metric]
+    elif kind not in _MEASURES:
+        metric, at = "Mean" if kind == _MEAN else "Max", None
+        unit = "Gy" if _is_absolute(item) else "%"
     else:
         metric, at_unit = _MEASURES[kind]
         at = Quantity(_needed(item, "TypeSpecifier"), at_unit)
@@ -77,31 +87,20 @@ def measure_goal(item: Element, region: str, source: str, first_priority: int) -
         return Quantity(number / 1000 if unit == "cc" else number, unit)
 
     variation, level = number_in(item, "VariationAcceptable"), number_in(item, "Priority")
-    return replace(
-        _goal(region, metric, _SIGNS[modifier], quantity(value), at, source),
+    codes = (each.get("Code", "").strip() for each in item.iterfind("StructureCode"))
+    goal = replace(
+        protocol_goal(region, metric, _SIGNS.get(modifier, "<="), quantity(value), at, source),
+        aliases=tuple(without_numeric_codes([code for code in codes if code not in ("", region)])),
         variation=None if variation is None else quantity(variation),
         priority=None if level is None else _code(item, "Priority") + 1 - first_priority,
     )
+    return Measure(goal, kind, modifier)
 
 
 def number_in(element: Element, path: str) -> Decimal | None:
     typed = (element.findtext(path) or "").strip()
-    if typed in ("", "NaN"):  # .NET writes a number that was never set as NaN
-        return None
-    if not re.fullmatch(NUMBER, typed, FLAGS) or (number := read_number(typed)) < 0:
-        raise ValueError(f"{path} must be a number from 0, not {typed[:40]!r}")
-    return number
-
-
-def _goal(
-    region: str, metric: str, sign: str, limit: Quantity, at: Quantity | None, source: str
-) -> Goal:
-    if not region:
-        raise NoGoal("it names no structure")
-    goal = Goal(region, metric, sign, limit, at, source=source, from_protocol=True)
-    if goal.volume is not None and goal.volume.unit == "%" and goal.volume.number > 100:
-        raise NoGoal(f"its volume of {goal.volume} is more than the whole structure")
-    return goal
+    # .NET writes a number that was never set as NaN.
+    return None if typed in ("", "NaN") else amount(typed, path)
 
 
 def _needed(item: Element, name: str) -> Decimal:

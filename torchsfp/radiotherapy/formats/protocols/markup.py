@@ -1,11 +1,15 @@
-"""Parse XML safely, and say what a file of XML or JSON seems to be."""
+"""Parse XML and JSON safely, and say what a foreign file of either seems to be."""
 
 import json
 import re
+from decimal import Decimal
 from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
-_READABLE = "goals are read from text, CSV, .xlsx and Eclipse clinical protocols (XML)"
+_READABLE = (
+    "goals are read from text, CSV, .xlsx, Eclipse's clinical protocols and goal templates (XML) "
+    "and PortPy's criteria (JSON)"
+)
 _XML_KINDS = {
     "structuretemplate": "an Eclipse structure template, which holds no goals",
     "objectivetemplate": "an Eclipse template of optimisation objectives",
@@ -16,7 +20,7 @@ _XML_KINDS = {
 }
 _JSON_KINDS = {
     "torchsfp": "the summary of a torchsfp run",
-    "criteria": "a list of clinical criteria, such as PortPy's",
+    "criteria": "a list of clinical criteria, but not in PortPy's layout",
     "ScoreTemplates": "a plan scorecard",
     "resourceType": "a FHIR resource",
 }
@@ -49,18 +53,34 @@ def foreign_xml(root: str) -> ValueError:
     return ValueError(f"the file seems to be {kind}; {_READABLE}")
 
 
-def refuse_json(text: str) -> None:
-    if not re.match(r'\s*(?:\[\s*)*(?:\{\s*["}]|\[\s*(?:"|\]\s*$|[-\d.]+\s*,))', text):
-        return
+def is_json(text: str) -> bool:
+    return bool(re.match(r'\s*(?:\[\s*)*(?:\{\s*["}]|\[\s*(?:"|\]\s*$|[-\d.]+\s*,))', text))
+
+
+def parse_json(text: str) -> object:
+    """Numbers stay as they were written."""
     try:
-        value = json.loads(text)
-    except (ValueError, RecursionError):
-        value = None
+        return json.loads(text, parse_float=Decimal, object_pairs_hook=_without_repeats)
+    except (json.JSONDecodeError, RecursionError) as error:
+        cause = f"the file seems to be JSON, but is damaged or cut off ({error})"
+        raise ValueError(cause) from None
+
+
+def foreign_json(value: object) -> ValueError:
     first = value[0] if isinstance(value, list) and value else value
     keys = list(first) if isinstance(first, dict) else []
     listed = f" with the keys {', '.join(repr(key[:30]) for key in keys[:6])}" if keys else ""
     kind = next((f": {_JSON_KINDS[key]}" for key in keys if key in _JSON_KINDS), listed)
-    raise ValueError(f"the file seems to be JSON{kind}; {_READABLE}")
+    return ValueError(f"the file seems to be JSON{kind}; {_READABLE}")
+
+
+def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    found: dict[str, object] = {}
+    for key, value in pairs:
+        if key in found and found[key] != value:
+            raise ValueError(f"the key {key[:40]!r} is given twice in one object")
+        found[key] = value
+    return found
 
 
 def _refuse_doctype(name: str, *_: object) -> None:
