@@ -14,6 +14,7 @@ from typing import NoReturn
 from torchsfp import __version__
 
 METHODS = ("lbfgs", "mm", "softmax", "bregman", "string-averaging", "subgradient")
+DOSE_MODELS = ("wedenberg", "mcnamara", "linear-quadratic", "eqd2", "bed")
 _OBJECTS_BETWEEN_COLLECTIONS = 20_000
 _EXIT_STATUS = (
     "exit status: 0 all goals are met; 1 a goal is missed; 2 bad input; 3 any other failure"
@@ -89,12 +90,15 @@ def _parser() -> argparse.ArgumentParser:
     _add_preparation(commands.add_parser("prepare", help=purpose, description=purpose))
     plan = command("plan", "find beamlet weights that meet clinical goals")
     _add_goals_and_output(plan, "the run folder (default: a new one in runs/)")
+    _add_models(plan)
     _add_planning(plan)
+    _add_delivery(plan)
     evaluate = command("evaluate", "judge any plan's weights against goals")
     evaluate.add_argument(
         "--weights", type=Path, required=True, metavar="FILE", help=".npy, .csv, text or .mat"
     )
     _add_goals_and_output(evaluate, "a folder for the report (default: only print)")
+    _add_models(evaluate)
     command("inspect", "list a case's structures, volumes, beams, grid and stored goals")
     return parser
 
@@ -115,9 +119,29 @@ def _add_preparation(parser: argparse.ArgumentParser) -> None:
     add(
         "--beamlet-mm", type=float, metavar="MM", help="or spot spacing (default: 5, more if large)"
     )
+    add("--robust", action="store_true", help="add set-up and range errors, and LET for protons")
+    add("--setup-mm", type=float, metavar="MM", help="the set-up error of --robust (default: 3)")
+    add(
+        "--range-percent", type=float, metavar="P", help="its range error, for protons (default: 3)"
+    )
+    add("--fractions", type=int, metavar="N", help="their number, for EQD2 and RBE models")
     add("--structure-set", type=Path, metavar="FILE", help="if the folder has several, or none")
     add("--out", type=Path, required=True, metavar="FILE", help="the case file, such as case.npz")
     add("--overwrite", action="store_true", help="replace that file")
+
+
+def _add_delivery(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--apertures", type=int, metavar="N", help="deliver by at most N step-and-shoot apertures")
+    add("--min-aperture-weight", type=float, default=0.0, metavar="W", help="the least of each")
+    add(
+        "--min-opening-mm", type=float, default=0.0, metavar="MM",
+        help="the least gap of an open leaf pair",
+    )  # fmt: skip
+    add(
+        "--no-interdigitation", dest="interdigitation", action="store_false",
+        help="no leaf passes the opposite leaves of the neighbouring pairs",
+    )  # fmt: skip
 
 
 def _count_or_angles(text: str) -> int | list[float]:
@@ -134,13 +158,27 @@ def _add_goals_and_output(parser: argparse.ArgumentParser, output: str) -> None:
         "--goals",
         type=Path,
         metavar="FILE",
-        help="text, CSV, Excel or Eclipse XML (default: the case's own)",
+        help="text, CSV, Excel, Eclipse XML or PortPy JSON (default: the case's own)",
     )
     add("--skip-missing", action="store_true", help="leave out goals for structures the case lacks")
     add("--prescription", type=float, metavar="GY", help="the dose that doses in %% refer to")
     add("--reference", type=Path, metavar="FILE", help="a dose to compare with: RTDOSE or .npy")
     add("--out", type=Path, metavar="FOLDER", help=output)
     add("--overwrite", action="store_true", help="replace an earlier run in that folder")
+
+
+def _add_models(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--functions", type=Path, metavar="FILE",
+        help="a Python file to run, which defines the dictionary metrics, dose_model, or both",
+    )  # fmt: skip
+    add(
+        "--dose-model", metavar="NAME",
+        help=f"{', '.join(DOSE_MODELS)}, or a function in the file of --functions",
+    )  # fmt: skip
+    add("--alpha-beta", type=float, metavar="GY", help="the tissue's alpha/beta for --dose-model")
+    add("--fractions", type=int, metavar="N", help="their number, if the case does not give it")
 
 
 def _add_planning(parser: argparse.ArgumentParser) -> None:
@@ -158,6 +196,7 @@ def _add_planning(parser: argparse.ArgumentParser) -> None:
     add("--start", type=Path, metavar="FILE", help="earlier weights to start from")
     add("--min-weight", type=float, default=0.0, metavar="W", help="for every beamlet (default: 0)")
     add("--max-weight", type=float, metavar="W", help="for every beamlet")
+    add("--min-spot", type=float, metavar="W", help="every weight is zero, or at least this")
     add("--time-limit", type=float, metavar="SECONDS", help="then keep the best plan so far")
     add("--device", default="cpu", help="cpu (the default), cuda or cuda:N")
     add("--ranks", type=int, default=1, metavar="N", help="share the matrix among N processes")

@@ -51,7 +51,19 @@ class _MeanPower(nn.Module):
 
 
 class UpperTail(_MeanPower):
-    """`mean(max(0, d − limit)²)`: zero just when no voxel is above `limit`."""
+    """How far a structure's dose rises above a limit, as a torch function of a dose.
+
+    `mean(max(0, d − limit)²)`: zero just when no voxel is above `limit`.
+
+    Args:
+        limit: In Gy.
+        voxels: The structure's positions in a longer dose vector. None is all.
+
+    Examples:
+        >>> import torch, torchsfp.radiotherapy as rt
+        >>> rt.UpperTail(3.0)(torch.tensor([1.0, 5.0]))
+        tensor(2.)
+    """
 
     def __init__(self, limit: float, *, voxels: Any = None) -> None:
         super().__init__(limit, 2, voxels)
@@ -61,7 +73,19 @@ class UpperTail(_MeanPower):
 
 
 class LowerTail(_MeanPower):
-    """`mean(max(0, limit − d)²)`: zero just when no voxel is below `limit`."""
+    """How far a structure's dose falls below a limit, as a torch function of a dose.
+
+    `mean(max(0, limit − d)²)`: zero just when no voxel is below `limit`.
+
+    Args:
+        limit: In Gy.
+        voxels: The structure's positions in a longer dose vector. None is all.
+
+    Examples:
+        >>> import torch, torchsfp.radiotherapy as rt
+        >>> rt.LowerTail(3.0)(torch.tensor([1.0, 5.0]))
+        tensor(2.)
+    """
 
     def __init__(self, limit: float, *, voxels: Any = None) -> None:
         super().__init__(limit, 2, voxels)
@@ -71,14 +95,39 @@ class LowerTail(_MeanPower):
 
 
 class EUD(_MeanPower):
-    """`mean(|d|^power)`, as in the paper. Its `power`-th root is the uniform dose in Gy."""
+    """The equivalent uniform dose's power, as a torch function of a dose.
+
+    `mean(|d|^power)`, as in the paper. Its `power`-th root is the uniform dose in Gy.
+
+    Args:
+        power: At least 1. Default: 2.
+        voxels: The structure's positions in a longer dose vector. None is all.
+
+    Examples:
+        >>> import torch, torchsfp.radiotherapy as rt
+        >>> rt.EUD(2)(torch.tensor([1.0, 3.0]))
+        tensor(5.)
+    """
 
     def __init__(self, power: float = 2, *, voxels: Any = None) -> None:
         super().__init__(0, power, voxels)
 
 
 class Conformity(_MeanPower):
-    """`mean(|d − reference|^power)`: zero just when every voxel gets `reference`."""
+    """How far a structure's dose is from an even one, as a torch function of a dose.
+
+    `mean(|d − reference|^power)`: zero just when every voxel gets `reference`.
+
+    Args:
+        reference: The wanted dose in Gy.
+        power: At least 1. Default: 2.
+        voxels: The structure's positions in a longer dose vector. None is all.
+
+    Examples:
+        >>> import torch, torchsfp.radiotherapy as rt
+        >>> rt.Conformity(2.0)(torch.tensor([1.0, 3.0]))
+        tensor(1.)
+    """
 
     def __init__(self, reference: float, power: float = 2, *, voxels: Any = None) -> None:
         super().__init__(reference, power, voxels)

@@ -40,6 +40,27 @@ def test_protons_come_from_the_gantry_and_stop_in_the_target(position, orientati
         assert dose[(towards < -30) & (aside < 15)].max() < 0.01 * dose.max()
 
 
+def test_a_robust_case_has_its_errors_and_let():
+    write_patient(Path("dicom"))
+    arguments = "dicom --target PTV --beams 1 --protons --voxel-mm 4 --beamlet-mm 15 --out case.npz"
+    assert main(["prepare", *arguments.split(), "--robust", "--fractions", "30"]) == 0
+    case = load_case("case.npz")
+    central, (z, y, x) = 1.0 * ~case.beamlet_position_mm.any(1), offsets(case).T
+
+    def centre(matrix):
+        return (matrix @ central) @ np.c_[x, y, z] / (matrix @ central).sum()
+
+    moves = {name: centre(matrix) - centre(case.matrix) for name, matrix in case.scenarios.items()}
+    assert (len(moves), case.fractions, case.rbe) == (8, 30, 1.1)
+    # The dose moves against the patient. The beam comes from the front, along y.
+    assert [moves["x+"][0], moves["z-"][2]] == pytest.approx([-3, 3], abs=0.1)
+    assert moves["short"][1] < -0.2 < 0.2 < moves["long"][1]
+    dose, let_dose = case.matrix @ central, case.quantities["let_dose"] @ central
+    entrance, target = y < -25, case.structures["PTV"]
+    lets = [let_dose[part].sum() / dose[part].sum() for part in (entrance, target)]
+    assert 0.5 < lets[0] < lets[1] < 8
+
+
 def test_photons_are_aimed_at_the_target_and_fade_with_depth(capsys):
     write_patient(Path("dicom"))
     case = prepare_case("dicom", ["PTV"], beams=1, progress=True, **COARSE)

@@ -5,9 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from torchsfp.radiotherapy.case.beam_setup import BeamSetup
 from torchsfp.radiotherapy.case.grid import Grid
 
 AIR_HU = -1000
+TISSUE_HU = -400  # fat is above it, and lung below
 _NOTABLE_CHANGE = 0.1
 
 
@@ -20,12 +22,14 @@ class Anatomy:
         runs: For each structure, the start and stop of each stretch of its voxels in C order.
             On a CT's grid these take a hundredth of the memory of indices.
         source: What ties a dose to the DICOM study, by DICOM keyword; empty if there is none.
+        setup: How the beams lie to it, if `prepare_case` made them.
     """
 
     grid: Grid
     hounsfield: np.ndarray = field(repr=False)
     runs: Mapping[str, np.ndarray] = field(repr=False)
     source: Mapping[str, str] = field(default_factory=dict, repr=False)
+    setup: BeamSetup | None = field(default=None, repr=False)
 
     def voxels(self, name: str) -> np.ndarray:
         """A structure's indices in `grid`, ascending."""

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from torchsfp.basics.inputs import refuse_mask
+from torchsfp.basics.inputs import number, refuse_mask
 from torchsfp.radiotherapy.case.anatomy import Anatomy
-from torchsfp.radiotherapy.case.compact import check_indices, compact, locate
+from torchsfp.radiotherapy.case.compact import CompactMatrix, check_indices, compact, locate
 from torchsfp.radiotherapy.case.expressions import region_voxels
 from torchsfp.radiotherapy.case.grid import Grid
+from torchsfp.radiotherapy.case.matrices import DOSE, NOMINAL, Key, further_matrices, tissue_values
 
 Beams = Iterable[int | str] | int | str
 
@@ -23,33 +25,55 @@ class Case:
     """A matrix whose product with the beamlet weights is the dose that goals speak of, in Gy.
 
     Args:
-        matrix: Voxels by beamlets: SciPy sparse, a dense array or a torch tensor. The entries
-            of a CSR matrix are shared with the caller, and never changed.
+        matrix: Voxels by beamlets: SciPy sparse, a dense array or a torch tensor. The entries of a
+            CSR matrix are shared with the caller, and never changed.
         structures: Each structure's 0-based rows, or a boolean mask of the rows or the grid.
         grid_shape: Voxels along (z, y, x); the rows run through the grid in C order.
         voxel_size_mm: The size of a voxel along (z, y, x), or one size for all three.
         beam: For each column, the label of its beam: an integer or a string.
         beamlet_position_mm: For each column, its two coordinates in the beam's eye view.
         beam_angles: The gantry and couch angle in degrees, by beam label.
-        fractions: The number of fractions, where one is already folded into the matrix.
-        dose_label: What kind of dose the product is, in a few words.
+        fractions: The number of fractions in which the product's dose is given.
+        dose_label: What kind of dose the product is, in a few words. Default: "dose".
         stored_goals: Goals and objectives that came with the case, which only keeps them.
         notes: Sentences about how the case was read, for the user to see.
-        stored_problem: The weighted objective and the constraints that came with the case, as
-            the matRad reader gives them. The case only keeps it.
+        stored_problem: The weighted objective and the constraints that came with the case, as the
+            matRad reader gives them. The case only keeps it.
         origin_mm: The centre of the first voxel along (z, y, x), in DICOM's patient coordinates.
-        anatomy: The CT and the structures on its grid, as `prepare_case` and `from_pyradplan`
-            give them.
+        anatomy: The CT and the structures on its grid, as `prepare_case` and `from_pyradplan` give
+            them.
+        quantities: Further matrices of the same shape by name, such as LET times dose. A dose model
+            gets each one's product with the weights.
+        scenarios: The matrix under each error, by name. To give a scenario its own quantities, map
+            `"dose"` and their names to its matrices.
+        tissue: A number for each voxel by name, such as α/β, for a dose model.
+        rbe: The constant RBE that the matrix and the quantities have been multiplied by. Default:
+            1.
 
     Attributes:
         columns: Where each column lies in the case that the beams were selected from.
         original_column_count: The number of columns of that case.
+        is_shard: Whether it holds only one rank's rows.
+
+    Raises:
+        ValueError: If the parts do not fit the matrix, or it has an entry that is negative or not
+            finite.
+
+    Examples:
+        >>> import numpy as np, torchsfp.radiotherapy as rt
+        >>> case = rt.Case(np.array([[1.0, 0.0], [0.5, 1.0]]), {"PTV": [0], "Cord": [1]})
+        >>> case.shape
+        (2, 2)
     """
 
     # Older pickles lack these.
     stored_problem: Any = None
     origin_mm: tuple[float, ...] | None = None
     anatomy: Anatomy | None = None
+    tissue: Mapping[str, np.ndarray] = MappingProxyType({})
+    rbe: float = 1.0
+    is_shard = False
+    _further: Mapping[Key, CompactMatrix] = MappingProxyType({})
 
     def __init__(
         self,
@@ -68,6 +92,10 @@ class Case:
         stored_problem: Any = None,
         origin_mm: Any = None,
         anatomy: Anatomy | None = None,
+        quantities: Mapping[str, Any] | None = None,
+        scenarios: Mapping[str, Any] | None = None,
+        tissue: Mapping[str, Any] | None = None,
+        rbe: float = 1.0,
     ) -> None:
         self._compact = compact(matrix)
         height, width = self.shape
@@ -95,6 +123,9 @@ class Case:
         self.stored_goals = tuple(stored_goals)
         self.stored_problem = stored_problem
         self.notes = tuple(notes)
+        self._further = further_matrices(self._compact, quantities, scenarios)
+        self.tissue = tissue_values(tissue, height, self.grid_shape, self.quantity_names)
+        self.rbe = number(rbe, "rbe", 0)
         self.columns = np.arange(width)
         self.original_column_count = width
 
@@ -121,6 +152,30 @@ class Case:
     def matrix(self) -> scipy.sparse.csr_array:
         """The matrix with a row for every grid voxel, built on demand. It shares the entries."""
         return self._compact.full_height()
+
+    @property
+    def matrices(self) -> dict[Key, CompactMatrix]:
+        """Every matrix, by its scenario and its quantity."""
+        return {(NOMINAL, DOSE): self._compact, **self._further}
+
+    @property
+    def quantity_names(self) -> list[str]:
+        return [name for scenario, name in self._further if scenario == NOMINAL]
+
+    @property
+    def scenario_names(self) -> list[str]:
+        """Without the nominal one."""
+        return [scenario for scenario, name in self._further if name == DOSE]
+
+    @property
+    def quantities(self) -> dict[str, scipy.sparse.csr_array]:
+        """The nominal quantities, each as `matrix` is."""
+        return {name: self._further[NOMINAL, name].full_height() for name in self.quantity_names}
+
+    @property
+    def scenarios(self) -> dict[str, scipy.sparse.csr_array]:
+        """The dose in each scenario, as `matrix` is."""
+        return {name: self._further[name, DOSE].full_height() for name in self.scenario_names}
 
     @property
     def grid(self) -> Grid | None:
@@ -159,17 +214,32 @@ class Case:
         kept = self.beam_columns(beams)
         if len(kept) == self.shape[1]:
             return self
-        selected = copy.copy(self)
-        selected._compact = self._compact.take_columns(kept)
+        selected = self._with_each_matrix(lambda matrix: matrix.take_columns(kept))
         for name in ("columns", "beam", "beamlet_position_mm"):
             if (per_column := getattr(self, name)) is not None:
                 setattr(selected, name, per_column[kept])
         return selected
 
     def take_shard(self, shard: tuple[int, int]) -> Case:
-        part = copy.copy(self)
-        part._compact = self._compact.take_shard(shard)
+        part = self._with_each_matrix(lambda matrix: matrix.take_shard(shard))
+        part.is_shard = shard[1] > 1
         return part
+
+    def in_fractions(self, fractions: int | None) -> Case:
+        """The case with this number of fractions, which must not contradict its own."""
+        if fractions is None or (count := _fraction_count(fractions)) == self.fractions:
+            return self
+        if self.fractions is not None:
+            raise ValueError(f"the case is for {self.fractions} fractions, not for {count}")
+        other = copy.copy(self)
+        other.fractions = count
+        return other
+
+    def _with_each_matrix(self, change: Callable[[CompactMatrix], CompactMatrix]) -> Case:
+        other = copy.copy(self)
+        other._compact = change(self._compact)
+        other._further = {key: change(matrix) for key, matrix in self._further.items()}
+        return other
 
 
 def chosen_beams(beams: Beams, labels: list[int | str]) -> list[int | str]:

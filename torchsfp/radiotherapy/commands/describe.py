@@ -41,6 +41,13 @@ def _overview(case: Case) -> list[list[str]]:
         ["Voxel (z, y, x)", _sizes(case.voxel_size_mm, "mm")],
         ["Matrix x weights", f"{case.dose_label} (Gy)"],
     ]
+    further = {
+        "Fractions": [str(case.fractions)] if case.fractions else [],
+        "Quantities": case.quantity_names,
+        "Tissue values": list(case.tissue),
+        "Scenarios": case.scenario_names,
+    }
+    rows += [[title, ", ".join(names)] for title, names in further.items() if names]
     if case.anatomy is not None:
         ct = case.anatomy.grid
         rows.append(

@@ -9,6 +9,7 @@ import numpy as np
 
 from torchsfp.radiotherapy.case.case import Case
 from torchsfp.radiotherapy.commands.describe import describe
+from torchsfp.radiotherapy.commands.functions import chosen_functions
 from torchsfp.radiotherapy.commands.ranks import Ranks, joined_ranks
 from torchsfp.radiotherapy.examples import example_path
 from torchsfp.radiotherapy.formats import load_case, load_goals, load_weights, save_case
@@ -27,6 +28,12 @@ from torchsfp.radiotherapy.report.summary import as_text
 
 def prepare(args: Namespace) -> int:
     _check_new_file(args.out, args.overwrite)
+    sizes = {"setup_mm": args.setup_mm, "range_percent": args.range_percent}
+    sizes = {name: size for name, size in sizes.items() if size is not None}
+    if sizes and not args.robust:
+        raise ValueError("--setup-mm and --range-percent need --robust")
+    if "range_percent" in sizes and not args.protons:
+        raise ValueError("--range-percent needs --protons")
     case = prepare_case(
         args.folder,
         args.target,
@@ -35,6 +42,9 @@ def prepare(args: Namespace) -> int:
         voxel_mm=args.voxel_mm,
         beamlet_mm=args.beamlet_mm,
         structure_set=args.structure_set,
+        robust=args.robust,
+        fractions=args.fractions,
+        **sizes,
     )
     save_case(case, args.out)
     print(f"{describe(case)}\n\nSaved as {args.out}")
@@ -49,9 +59,9 @@ def inspect(args: Namespace) -> int:
 def evaluate(args: Namespace) -> int:
     if args.out is not None:
         check_free(args.out, overwrite=args.overwrite)
-    goals, case = _goals(args), _case(args)
+    functions, goals, case = chosen_functions(args), _goals(args), _case(args)
     weights = load_weights(args.weights, case)
-    outcome = judging.evaluate(case, goals, weights, skip_missing=args.skip_missing)
+    outcome = judging.evaluate(case, goals, weights, skip_missing=args.skip_missing, **functions)
     reference = _reference(args, case)
     folder = None if args.out is None else claim(args.out, "", overwrite=args.overwrite)
     return _conclude(outcome, reference, folder)
@@ -79,6 +89,7 @@ def _set_up(args: Namespace, ranks: Ranks) -> tuple[Planner, np.ndarray | None, 
     reuse = {"overwrite": args.overwrite, "resume": args.resume}
     if args.out is not None:
         ranks.from_first(lambda: check_free(args.out, **reuse))
+    functions = ranks.each(lambda: chosen_functions(args))
     goals, case = ranks.each(lambda: (_goals(args), _case(args, ranks.shard)))
     options = Options(
         method=args.method,
@@ -92,6 +103,12 @@ def _set_up(args: Namespace, ranks: Ranks) -> tuple[Planner, np.ndarray | None, 
         skip_missing=args.skip_missing,
         spare=args.spare,
         compromise=args.compromise,
+        min_spot=args.min_spot,
+        apertures=args.apertures,
+        min_aperture_weight=args.min_aperture_weight,
+        min_opening_mm=args.min_opening_mm,
+        interdigitation=args.interdigitation,
+        **functions,
     )
     reference = ranks.each(lambda: None if ranks.rank else _reference(args, case))
     planner = ranks.each(lambda: Planner(case, goals, options))

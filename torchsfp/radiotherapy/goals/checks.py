@@ -11,6 +11,7 @@ from torchsfp.radiotherapy.case.case import Case
 from torchsfp.radiotherapy.goals.errors import NeverMet
 from torchsfp.radiotherapy.goals.goal import Goal, ResolvedGoal, Verdict
 from torchsfp.radiotherapy.goals.metrics import OF_PRESCRIPTION, VOLUME_AT_DOSE, volume_at
+from torchsfp.radiotherapy.goals.statement import Metrics
 
 _COMPARE = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
@@ -72,11 +73,13 @@ class Check:
         return math.cbrt(3 * float(voxels / self.voxels_per_cc) / (4 * math.pi))
 
 
-def criterion_or_check(goal: Goal, case: Case) -> ResolvedGoal | Check:
+def criterion_or_check(
+    goal: Goal, case: Case, metrics: Metrics | None = None
+) -> ResolvedGoal | Check:
     if not goal.is_planned:
         return _check(goal, case)
     try:
-        return goal.resolve(case)
+        return goal.resolve(case, metrics)
     except NeverMet:
         # A protocol may spare 700 cc of a liver that has 600: that is a miss, and no mistake.
         if not goal.from_protocol or goal.limit.unit != "cc":
@@ -89,5 +92,7 @@ def _check(goal: Goal, case: Case) -> Check:
     goal, voxels = goal.placed(case)
     isodose = 0 if goal.at is None else Fraction(goal.at.number) * goal.gray_per(goal.at.unit)
     prescription = 100 * goal.gray_per("%") if goal.metric in OF_PRESCRIPTION else 0
+    if (conversion := goal.conversion(case)) is not None:
+        isodose = Fraction(conversion.inverse(float(isodose)))
     per_cc = goal.voxels_per("cc", case, len(voxels)) if goal.limit.unit else Fraction(1)
     return Check(goal, voxels, float(isodose), float(prescription), per_cc)

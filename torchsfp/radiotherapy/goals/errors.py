@@ -2,7 +2,16 @@
 
 
 class GoalError(ValueError):
-    """A goal that cannot be read, or that does not fit the case."""
+    """A goal that cannot be read, or that does not fit the case.
+
+    Examples:
+        >>> import torchsfp.radiotherapy as rt
+        >>> try:
+        ...     rt.parse_goals("PTV: D95% >= fifty")
+        ... except rt.GoalError as error:
+        ...     print(isinstance(error, ValueError))
+        True
+    """
 
 
 class MissingStructure(GoalError):

@@ -11,7 +11,9 @@ import numpy as np
 DOSE_AT_VOLUME = ("D", "DC")
 VOLUME_AT_DOSE = ("V", "CV")
 
-Kind = Literal["rank", "mean", "max", "eud", "volume"]
+Kind = Literal["rank", "mean", "max", "eud", "volume", "own"]
+OWN = "Own"
+"""The `metric` of a goal on a user's function."""
 AVERAGES: dict[str, Kind] = {"Mean": "mean", "gEUD": "eud"}
 
 
@@ -42,9 +44,10 @@ def spaced(unit: str) -> str:
     return unit if unit in ("", "%") else f" {unit}"
 
 
-def spell(metric: str, at: Quantity | None, exponent: Decimal | None) -> str:
+def spell(metric: str, at: Quantity | None, exponent: Decimal | None, kind: str = "") -> str:
+    """`kind` is that of the dose of a `V` or `CV` metric, such as `EQD2`."""
     if at is not None:
-        return f"{metric}{at.number:f}{at.unit}"
+        return f"{metric}{at.number:f}{kind * (metric in VOLUME_AT_DOSE)}{at.unit}"
     return metric if exponent is None else f"{metric}(a={exponent:f})"
 
 

@@ -11,9 +11,12 @@ from functools import partial
 import numpy as np
 
 from torchsfp.radiotherapy.case.case import Case
+from torchsfp.radiotherapy.goals.equivalents import Equivalent
 from torchsfp.radiotherapy.goals.errors import TooSmall
+from torchsfp.radiotherapy.goals.measures import Conversion, own_value
 from torchsfp.radiotherapy.goals.metrics import (
     AVERAGES,
+    OWN,
     VOLUME_AT_DOSE,
     Kind,
     Quantity,
@@ -21,10 +24,10 @@ from torchsfp.radiotherapy.goals.metrics import (
     checked_doses,
     hotter_voxels,
     ranked_dose,
-    spell,
     volume_at,
 )
-from torchsfp.radiotherapy.goals.statement import Statement
+from torchsfp.radiotherapy.goals.statement import Metrics, Statement
+from torchsfp.radiotherapy.models.own_metric import OwnMetric
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,15 @@ class Objective(Statement):
 
     Attributes:
         in_cc: Whether a `V` or `CV` metric is given in cc, and not in % of the region.
+        region: A structure's name, or an expression of them.
+        metric: As in `Goal`.
+        maximize: Whether it is raised.
+        text: The objective in its standard spelling.
+
+    Examples:
+        >>> import torchsfp.radiotherapy as rt
+        >>> rt.parse_goals("minimize Cord: Mean")[0].text
+        'minimize Cord: Mean'
     """
 
     region: str
@@ -48,10 +60,14 @@ class Objective(Statement):
     from_protocol: bool = field(default=False, compare=False, repr=False)
     in_rbe: bool = field(default=False, compare=False, repr=False)
     notes: tuple[str, ...] = field(default=(), compare=False, repr=False)
+    equivalent: Equivalent | None = field(default=None, repr=False)
+    name: str = field(default="", repr=False)
+    robust: bool = field(default=False, repr=False)
 
     @property
     def text(self) -> str:
-        metric = spell(self.metric, self.at, self.exponent) + "[cc]" * self.in_cc
+        metric = self.spelt(self.metric, self.at, self.exponent, "Gy") + "[cc]" * self.in_cc
+        metric += ", robust" * self.robust
         return f"{'maximize' if self.maximize else 'minimize'} {self.region}: {metric}"
 
     @property
@@ -63,7 +79,7 @@ class Objective(Statement):
     def needs_prescription(self) -> bool:
         return self.dose is not None and self.dose.unit == "%"
 
-    def resolve(self, case: Case) -> ResolvedObjective:
+    def resolve(self, case: Case, metrics: Metrics | None = None) -> ResolvedObjective:
         """Reduce the objective to a function of the doses of its voxels."""
         named, voxels = self.placed(case)
         count = len(voxels)
@@ -74,7 +90,12 @@ class Objective(Statement):
             voxels,
             exponent=None if self.exponent is None else float(self.exponent),
             maximize=self.maximize,
+            unit=self.labelled("Gy"),
+            conversion=named.conversion(case),
+            robust=self.robust,
         )
+        if self.metric == OWN:
+            return resolved("own", unit="", own=named.own_metric(case, metrics, count))
         if self.metric in AVERAGES:
             return resolved(AVERAGES[self.metric])
         if self.dose is not None:
@@ -103,8 +124,10 @@ class ResolvedObjective:
     Attributes:
         kind: `mean` or `eud`: that average. `rank`: the dose of the voxel that `hotter` others
             rank above; `max` is the same for `Max`. `volume`: the volume that gets at least
-            `dose` Gy if `counts_hot`, and else the volume that gets less.
-        unit: Of the value: `%` or `cc` for a volume, and else `Gy`.
+            `dose` Gy if `counts_hot`, and else the volume that gets less. `own`: the user's
+            function `own`.
+        unit: Of the value: `%` or `cc` for a volume, none for `own`, and else a dose's.
+        conversion: What is applied to the doses first.
     """
 
     text: str
@@ -118,12 +141,24 @@ class ResolvedObjective:
     counts_hot: bool = True
     unit: str = "Gy"
     voxels_per_unit: Fraction = field(default=Fraction(1), repr=False)
+    conversion: Conversion | None = field(default=None, repr=False)
+    own: OwnMetric | None = field(default=None, repr=False)
+    robust: bool = False
+
+    @property
+    def upper(self) -> bool:
+        """Whether more dose makes it worse."""
+        rises = self.counts_hot if self.own is None else self.own.rises
+        return rises != self.maximize
 
     def value(self, doses: np.ndarray) -> float:
         """The metric in `unit`, from the doses of `voxels`."""
         doses = checked_doses(doses, self.voxels)
         if np.isnan(doses).any():
             return math.nan
+        if self.own is not None:
+            return own_value(self.own, doses)
+        doses = doses if self.conversion is None else self.conversion(doses)
         if self.kind == "volume":
             return volume_at(doses, self.dose, self.counts_hot, self.voxels_per_unit)
         if self.kind in ("rank", "max"):

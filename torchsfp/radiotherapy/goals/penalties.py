@@ -89,6 +89,7 @@ class ResolvedPenalty:
     term: Penalty
     voxels: np.ndarray
     unit = ""
+    robust, upper, own = False, True, None
 
     @property
     def text(self) -> str:

@@ -37,14 +37,15 @@ def notes_of(statements: Iterable[Statement]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(note for each in statements for note in each.notes))
 
 
-def notes_on(case: Case, statements: Sequence[Statement]) -> tuple[str, ...]:
+def notes_on(case: Case, statements: Sequence[Statement], has_model: bool) -> tuple[str, ...]:
     """The statements' own notes, and what the case adds to them."""
     notes = list(notes_of(statements))
     for each in statements:
         if found := each.stand_ins(case):
             rivals = f", and not {' or '.join(map(repr, found[1:]))}" if found[1:] else ""
             notes.append(f"The goals for {each.region!r} are about {found[0]!r}{rivals}.")
-    if any(each.in_rbe for each in statements) and "RBE" not in case.dose_label.upper():
+    is_physical = not has_model and "RBE" not in case.dose_label.upper()
+    if is_physical and any(each.in_rbe for each in statements):
         notes.append(
             f"Limits in Gy(RBE) are compared with the case's {case.dose_label}; no RBE is applied."
         )

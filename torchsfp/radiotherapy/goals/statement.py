@@ -3,17 +3,24 @@
 import contextlib
 import copy
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping
 from decimal import Decimal
 from fractions import Fraction
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from torchsfp.radiotherapy.case.case import Case
 from torchsfp.radiotherapy.case.expressions import plain_names, readable
 from torchsfp.radiotherapy.case.regions import UnknownStructure, find_loosely, find_name
+from torchsfp.radiotherapy.goals.equivalents import Equivalent
 from torchsfp.radiotherapy.goals.errors import GoalError, MissingStructure, goal_error, remark
+from torchsfp.radiotherapy.goals.measures import Conversion
+from torchsfp.radiotherapy.goals.metrics import VOLUME_AT_DOSE, Quantity, spell
+from torchsfp.radiotherapy.models.functions import NO_FRACTIONS
+from torchsfp.radiotherapy.models.own_metric import OwnMetric
+
+Metrics = Mapping[str, Callable[..., Any]]
 
 
 class Statement:
@@ -27,6 +34,9 @@ class Statement:
             case: names match more loosely, and a prescription is needed only once it is used.
         in_rbe: Whether a dose was written in Gy(RBE).
         notes: Sentences for the user about how it, or its file, was read.
+        equivalent: Whether its doses are EQD2 or BED, and for which α/β.
+        name: That of the user's function, if `metric` is `Own`.
+        robust: Whether it is about each voxel's worst dose over the scenarios.
     """
 
     region: str
@@ -37,10 +47,45 @@ class Statement:
     from_protocol: bool = False
     in_rbe: bool = False
     notes: tuple[str, ...] = ()
+    equivalent: Equivalent | None = None
+    name: str = ""
+    robust: bool = False
 
     @property
     def text(self) -> str:
         raise NotImplementedError
+
+    def spelt(self, metric: str, at: Quantity | None, exponent: Decimal | None, unit: str) -> str:
+        """The metric's standard spelling. `unit` is that of its value."""
+        if self.equivalent is None:
+            return self.name or spell(metric, at, exponent)
+        kind = self.equivalent.kind
+        bracket = "" if metric in VOLUME_AT_DOSE else f"[{kind}{unit}]"
+        return spell(metric, at, exponent, kind) + self.equivalent.argument + bracket
+
+    def labelled(self, unit: str) -> str:
+        """The unit of a value, which says if it is no plain dose."""
+        return self.equivalent.kind + unit if self.equivalent and unit.endswith("Gy") else unit
+
+    def conversion(self, case: Case) -> Conversion | None:
+        if self.equivalent is None:
+            return None
+        if case.fractions is None:
+            raise self.error(f"{self.equivalent.kind} {NO_FRACTIONS}")
+        return Conversion(self.equivalent.model, case.fractions)
+
+    def own_metric(self, case: Case, metrics: Metrics | None, count: int) -> OwnMetric:
+        names = list(metrics or ())
+        found = [n for n in names if n == self.name] or [
+            n for n in names if n.casefold() == self.name.casefold()
+        ]
+        if metrics is None or len(found) != 1:
+            given = f"; the metrics given are {', '.join(map(repr, names))}" if names else ""
+            raise self.error(
+                f"unknown metric {self.name!r}; write one such as D95%, V20Gy, Max or Mean, or "
+                f"give its function in metrics= or with --functions{given}"
+            )
+        return OwnMetric(found[0], metrics[found[0]], case, count)
 
     def error(self, cause: str, kind: type[GoalError] = GoalError) -> GoalError:
         return goal_error(self.source, self.text, cause, kind)
@@ -83,6 +128,11 @@ class Statement:
             raise self.error(str(error), MissingStructure if is_missing else GoalError) from None
         if len(voxels) == 0:
             raise self.error(f"{region!r} is empty: it has no voxels", MissingStructure)
+        if self.robust and not case.scenario_names:
+            raise self.error(
+                "it is robust, but the case has no scenarios; compute them with prepare --robust, "
+                "or give them as Case(..., scenarios=)"
+            )
         placed = self._with(
             region=readable(region, case.structures),
             prescription=self.prescription_among(case.structures),

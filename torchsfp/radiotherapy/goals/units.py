@@ -33,7 +33,10 @@ def biological_refusal(text: str) -> str | None:
     if (match := _BIOLOGICAL.search(text)) is None:
         return None
     kind = "BED" if match[0].upper() == "BED" else "EQD2"
-    return f"{kind} is not supported; convert the limit to the dose of this course, in Gy"
+    return (
+        f"{kind} is not supported in this form; give the metric the tissue's α/β (alpha/beta), "
+        f"as in Mean(a/b=3)[{kind}Gy] <= 20 or V50{kind}Gy(3) <= 30%"
+    )
 
 
 def read_quantity(

@@ -1,8 +1,9 @@
 """The same goals on other doses: this plan's on the CT's finer grid, and another plan's."""
 
+import itertools
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import scipy.sparse
@@ -35,14 +36,20 @@ class Comparison:
         if self.reference_dose is None:
             return None
         voxels = np.flatnonzero(self.reference_dose)
-        doses = self.reference_dose[voxels]
-        return replace(self.outcome, voxels=voxels, voxel_doses=doses, before_sparing=None)
+        return self.outcome.with_doses(voxels, self.reference_dose[voxels])
+
+    @property
+    def reference_verdicts(self) -> tuple[Verdict | None, ...]:
+        """None for a robust goal, since the other plan's dose is known in one scenario only."""
+        pairs = zip(self.goals, self.reference.verdicts if self.reference else (), strict=False)
+        return tuple(None if goal.robust else verdict for goal, verdict in pairs)
 
     @cached_property
     def on_ct(self) -> tuple[Verdict | None, ...]:
         """For each goal, if the CT is finer than the dose grid, its verdict there.
 
-        It is None for a goal that cannot be read there, as on more volume than the structure has.
+        It is None for a goal that cannot be read there, as on more volume than the structure has,
+        and for a user's metric, which may count on the dose grid's voxels.
         """
         anatomy, grid = self.outcome.case.anatomy, self.outcome.case.grid
         if anatomy is None or grid is None:
@@ -52,9 +59,18 @@ class Comparison:
             return ()
         no_matrix = scipy.sparse.coo_array((fine.size, 1))
         case = Case(no_matrix, {}, grid_shape=fine.shape, voxel_size_mm=fine.voxel_size_mm)
+        case.fractions = self.outcome.case.fractions
         case.structures = {name: anatomy.voxels(name) for name in anatomy.runs}  # sorted already
-        dose = _dose_on(self.outcome, grid, fine)
-        return tuple(_judged(goal, case, dose) for goal in self.goals)
+        outcome, everywhere = self.outcome, np.arange(grid.size)
+
+        @cache
+        def dose(hottest: bool | None) -> np.ndarray:
+            own = outcome.dose if hottest is None else outcome.worst_dose_in(everywhere, hottest)
+            return _dose_on(outcome, own, grid, fine)
+
+        sides = [each.upper if each.robust else None for each in outcome.criteria]
+        pairs = itertools.zip_longest(self.goals, sides)
+        return tuple(_judged(goal, case, dose(side)) for goal, side in pairs)
 
     @property
     def disagreements(self) -> list[tuple[Verdict, Verdict]]:
@@ -66,22 +82,23 @@ class Comparison:
         ]
 
 
-def _dose_on(outcome: Outcome, grid: Grid, fine: Grid) -> np.ndarray:
+def _dose_on(outcome: Outcome, coarse: np.ndarray, grid: Grid, fine: Grid) -> np.ndarray:
     """From the voxels that have a dose computed, or the air's zeros would make the skin cold."""
     known = np.zeros(grid.size)
     for voxels in (outcome.voxels, *outcome.case.structures.values()):
         known[voxels] = 1
     dose, share = (
         interpolated(values.reshape(grid.shape), grid.axes, fine.axes).ravel()
-        for values in (outcome.dose, known)
+        for values in (coarse, known)
     )
     return np.divide(dose, share, out=dose, where=share > 0)
 
 
 def _judged(goal: Goal, case: Case, dose: np.ndarray) -> Verdict | None:
     try:
-        resolved = criterion_or_check(goal, case)
+        resolved = criterion_or_check(replace(goal, robust=False), case)
     except GoalError:
         return None
     doses = dose[resolved.voxels]
-    return resolved.judge(doses, dose) if isinstance(resolved, Check) else resolved.judge(doses)
+    verdict = resolved.judge(doses, dose) if isinstance(resolved, Check) else resolved.judge(doses)
+    return replace(verdict, text=verdict.text + ", robust" * goal.robust)

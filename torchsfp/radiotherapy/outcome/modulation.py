@@ -15,14 +15,16 @@ def modulation(outcome: Outcome, voxels: np.ndarray) -> float | None:
     layout = fluence_layout(case)
     if layout is None or layout.mask.sum() < len(layout.cells):
         return None
-    is_shard = len(case.voxels) < len(outcome.voxels)  # which lacks the open fields' dose
-    dose = outcome.dose_in(voxels).sum()
-    if is_shard or not 0 < dose < np.inf:
+    rows = case.influence[case.locate(voxels)]
+    is_linear = outcome.model_label is None
+    dose = (outcome.dose_in(voxels) if is_linear else rows @ outcome.weights).sum()
+    is_shard = case.is_shard or (is_linear and len(case.voxels) < len(outcome.voxels))
+    if is_shard or not 0 < dose < np.inf:  # a shard lacks the open fields' dose
         return None
-    open_weight = dose / case.influence[case.locate(voxels)].data.sum(dtype=np.float64)
-    return float(_beam_on(layout.images(outcome.weights)) / _beam_on(open_weight * layout.mask))
+    open_weight = dose / rows.data.sum(dtype=np.float64)
+    return float(beam_on(layout.images(outcome.weights)) / beam_on(open_weight * layout.mask))
 
 
-def _beam_on(images: np.ndarray) -> float:
+def beam_on(images: np.ndarray) -> float:
     """In a sliding window each beam lasts as long as its row with the most positive gradient."""
     return np.diff(images, prepend=0).clip(0).sum(2).max(1).sum()

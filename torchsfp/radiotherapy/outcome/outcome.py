@@ -1,5 +1,6 @@
 """A plan, and how it fares against the goals."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
@@ -9,6 +10,8 @@ import numpy as np
 
 from torchsfp.radiotherapy.case.case import Case
 from torchsfp.radiotherapy.case.compact import locate
+from torchsfp.radiotherapy.case.matrices import NOMINAL
+from torchsfp.radiotherapy.delivery.apertures import Aperture
 from torchsfp.radiotherapy.goals.checks import Check
 from torchsfp.radiotherapy.goals.goal import ResolvedGoal, Verdict
 from torchsfp.radiotherapy.goals.metrics import spaced
@@ -17,7 +20,20 @@ from torchsfp.radiotherapy.goals.penalties import ResolvedPenalty
 
 
 class PlanStatus(StrEnum):
-    """Why planning ended. None proves that no plan can meet the goals."""
+    """Why planning ended. None proves that no plan can meet the goals.
+
+    Attributes:
+        MET: Every goal holds.
+        COMPROMISE: Some goal is missed, and this is the best compromise found.
+        TIME_LIMIT: Time ran out first.
+        INTERRUPTED: Planning was stopped first.
+        MISSED: Weights that were only evaluated miss a goal.
+
+    Examples:
+        >>> import torchsfp.radiotherapy as rt
+        >>> rt.PlanStatus.MET == "met"
+        True
+    """
 
     MET = "met"
     COMPROMISE = "compromise"
@@ -45,7 +61,35 @@ class Conflict:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """Doses are in Gy, from a fresh float64 product of the whole matrix with `weights`."""
+    """What `plan` and `evaluate` return: weights and doses, and how they fare against the goals.
+
+    Doses are in Gy, from a fresh float64 product of the whole matrix with `weights`, and then
+    the dose model, if there is one.
+
+    Attributes:
+        weights: One for each column of the case.
+        dose: One for each row of the case, in Gy.
+        met: Whether every goal holds.
+        acceptable: Whether each holds at least at its variation.
+        status: Why planning ended.
+        message: That in a sentence.
+        goals: A `Verdict` for each goal.
+        verdicts: Those, and the verdicts of the goals that are only evaluated.
+        objectives: The value of each objective.
+        conflicts: For each missed goal, those that pull against it.
+        before_sparing: The plan as it was before sparing, if that was done.
+        history: By iteration: `time` in seconds, and `shortfall/<goal>` in Gy.
+        elapsed: The seconds taken.
+        notes: Sentences about the planning, for the user to see.
+        apertures: The `Aperture`s that deliver the weights, if they were asked for.
+        free_fluence: The plan as it was before it was bound to apertures.
+
+    Examples:
+        >>> import numpy as np, torchsfp.radiotherapy as rt
+        >>> case = rt.Case(np.array([[1.0, 0.0], [0.5, 1.0]]), {"PTV": [0], "Cord": [1]})
+        >>> rt.evaluate(case, "PTV: Min >= 2 Gy", [2.0, 0.0]).dose.tolist()
+        [2.0, 1.0]
+    """
 
     case: Case = field(repr=False)
     weights: np.ndarray = field(repr=False)
@@ -71,6 +115,63 @@ class Outcome:
     """The plan as it was before sparing, if that was done."""
     checks: tuple[Check, ...] = field(default=(), repr=False)
     """The goals that are only evaluated."""
+    model_label: str | None = None
+    """What kind of dose the dose model gives, if there is one."""
+    scenario_doses: tuple[tuple[str, np.ndarray, np.ndarray], ...] = field(default=(), repr=False)
+    """The name, `voxels` and `voxel_doses` of each scenario but the nominal one."""
+    apertures: tuple[Aperture, ...] = field(default=(), repr=False)
+    """If they were asked for, by beam. `weights` is their fluence."""
+    free_fluence: "Outcome | None" = field(default=None, repr=False)
+    """Then also the plan that was reached without them."""
+
+    @property
+    def dose_label(self) -> str:
+        """What kind of dose `dose` is, which the goals speak of."""
+        return self.model_label or self.case.dose_label
+
+    @property
+    def dose_sentence(self) -> str:
+        linear = f"The matrix times the weights gives the {self.case.dose_label}, in Gy."
+        if self.model_label is None:
+            return linear
+        return f"All doses here are the {self.model_label}, in Gy. {linear}"
+
+    @cached_property
+    def scenarios(self) -> dict[str, "Outcome"]:
+        """The same weights in each scenario alone, the nominal one first; empty without any."""
+        own = [(NOMINAL, self.voxels, self.voxel_doses)] if self.scenario_doses else []
+        return {
+            name: self.with_doses(voxels, doses)
+            for name, voxels, doses in (*own, *self.scenario_doses)
+        }
+
+    def with_doses(self, voxels: np.ndarray, doses: np.ndarray) -> "Outcome":
+        """The same goals on this one dose."""
+        return replace(
+            self, voxels=voxels, voxel_doses=doses, scenario_doses=(), before_sparing=None
+        )
+
+    @cached_property
+    def worst_scenarios(self) -> dict[str, tuple[str, Verdict]]:
+        """By each goal's text, the single scenario in which it fares worst, and its verdict."""
+        worst = {}
+        for k, criterion in enumerate(self.criteria if self.scenarios else ()):
+            sign = 1 if criterion.goal.sign.startswith("<") else -1
+            verdicts = [(name, plan.goals[k]) for name, plan in self.scenarios.items()]
+            worst[criterion.text] = max(verdicts, key=lambda v: (sign * v[1].value, not v[1].met))
+        return worst
+
+    def worst_dose_in(self, voxels: np.ndarray, hottest: bool) -> np.ndarray:
+        """Each voxel's highest or lowest dose over the scenarios."""
+        doses = [plan.dose_in(voxels) for plan in self.scenarios.values() or [self]]
+        return (np.max if hottest else np.min)(doses, axis=0)
+
+    def _doses_for(self, each: ResolvedGoal | ResolvedObjective | ResolvedPenalty) -> np.ndarray:
+        return (
+            self.worst_dose_in(each.voxels, each.upper)
+            if each.robust
+            else self.dose_in(each.voxels)
+        )
 
     @cached_property
     def dose(self) -> np.ndarray:
@@ -86,7 +187,7 @@ class Outcome:
     @cached_property
     def goals(self) -> tuple[Verdict, ...]:
         """A verdict for each of `criteria`."""
-        return tuple(c.judge(self.dose_in(c.voxels)) for c in self.criteria)
+        return tuple(c.judge(self._doses_for(c)) for c in self.criteria)
 
     @cached_property
     def verdicts(self) -> tuple[Verdict, ...]:
@@ -97,12 +198,21 @@ class Outcome:
     @cached_property
     def objectives(self) -> dict[str, float]:
         """Each objective's value, by its text."""
-        return {cost.text: cost.value(self.dose_in(cost.voxels)) for cost in self.costs}
+        return {cost.text: cost.value(self._doses_for(cost)) for cost in self.costs}
+
+    def checked(self) -> "Outcome":
+        """Itself. A user's metric that fails raises now, and not when a verdict is first read."""
+        if any(each.own for each in self.criteria) or any(each.own for each in self.costs):
+            _ = self.goals, self.objectives
+        return self
 
     @property
     def shown_objectives(self) -> dict[str, str]:
         """Each objective's value with its unit, by its text."""
-        return {c.text: f"{self.objectives[c.text]:.2f}{spaced(c.unit)}" for c in self.costs}
+        return {
+            c.text: f"{self.objectives[c.text]:{'.4g' if c.own else '.2f'}}{spaced(c.unit)}"
+            for c in self.costs
+        }
 
     @property
     def met(self) -> bool:
@@ -147,8 +257,11 @@ class Outcome:
             return "undefined"
         limits = np.array([x for x in (verdict.limit, verdict.variation) if x is not None])
         side = np.sign(verdict.value - limits)
-        sides = {d: np.sign(round(verdict.value, d) - limits) for d in range(2, 20)}
-        digits = next((d for d, rounded in sides.items() if (rounded == side).all()), 2)
+        least = 2
+        if not verdict.unit and verdict.planned and 0 < abs(verdict.value) < 1:  # a user's metric
+            least -= math.floor(math.log10(abs(verdict.value)))
+        sides = {d: np.sign(round(verdict.value, d) - limits) for d in range(least, least + 18)}
+        digits = next((d for d, rounded in sides.items() if (rounded == side).all()), least)
         return f"{verdict.value:.{digits}f}{spaced(verdict.unit)}"
 
     def shown_nearest(self, conflict: Conflict) -> str:

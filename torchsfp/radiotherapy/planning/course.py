@@ -1,6 +1,8 @@
-"""The order of planning: the goals, what they miss, the objectives, sparing, and smoothing.
+"""The order of planning: the goals, what they miss, the objectives, sparing, and then smoothing
+or apertures.
 
-Each part keeps what those before it gained.
+Each part keeps what those before it gained. With a least spot weight, the plan that this gives
+decides which spots are on, and the course is followed once more with those.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,14 +13,21 @@ from torch import Tensor
 from torchsfp.radiotherapy.outcome.outcome import Conflict
 from torchsfp.radiotherapy.planning.conflicts import find_conflicts
 from torchsfp.radiotherapy.planning.dose_bounds import DoseBound
-from torchsfp.radiotherapy.planning.meeting import meet, meet_in_order
+from torchsfp.radiotherapy.planning.meeting import approach, meet, meet_in_order
 from torchsfp.radiotherapy.planning.ordering import CLINIC_NOTE, in_levels
 from torchsfp.radiotherapy.planning.roughness import Roughness
+from torchsfp.radiotherapy.planning.shaping import Shaping
 from torchsfp.radiotherapy.planning.smoothing import smooth
 from torchsfp.radiotherapy.planning.sparing import Sparing
+from torchsfp.radiotherapy.planning.spots import settle_spots
 from torchsfp.radiotherapy.planning.stages import Stages, Stopped
 from torchsfp.radiotherapy.planning.weighted import WeightedSum
-from torchsfp.radiotherapy.planning.wishes import kept_as_it_is, pursue_volume, pursue_wish
+from torchsfp.radiotherapy.planning.wishes import (
+    distance_note,
+    kept_as_it_is,
+    pursue_volume,
+    pursue_wish,
+)
 
 
 @dataclass(kw_only=True)
@@ -27,9 +36,13 @@ class Course:
 
     has_clinic_order: bool
     shares_misses: bool
+    nominal_goals: Sequence[DoseBound]
+    """If any goal is robust. From where these hold, few rows of the scenarios are violated."""
     wishes: Sequence[DoseBound]
     weighted: WeightedSum | None
-    sparing: Callable[[], Sparing] | None
+    sparing: Callable[[bool], Sparing] | None
+    min_spot: Tensor | None
+    shaping: Shaping | None
     roughness: Roughness | None
 
     notes: list[str] = field(default_factory=list)
@@ -38,10 +51,27 @@ class Course:
     smoothing: dict[str, float] = field(default_factory=dict)
 
     def follow(self, stages: Stages) -> None:
+        if self.nominal_goals:
+            stages.begin("the goals, in the nominal scenario")
+            approach(stages, self.nominal_goals)
+        self._follow(stages)
+        if self.min_spot is not None:
+            held = [_held(stages, goal) for goal in stages.goals]
+            self.conflicts, first = (), self.before_sparing
+            stages.begin("choosing the spots")
+            settle_spots(stages, held, self.min_spot)
+            try:
+                self._follow(stages)
+            finally:
+                self.before_sparing = first
+
+    def _follow(self, stages: Stages) -> None:
+        stages.begin("meeting the goals")
         is_met = not stages.goals or meet(stages, stages.goals)
         # Older runs' checkpoints of the later solves are of other problems, and are passed over.
         stages.journal.prefix += "-later"
         if not is_met:
+            stages.begin("coming as near as the conflict allows")
             self._give_way(stages)
         try:
             self._improve(stages, [*stages.goals] if is_met else self._nearest_to_goals(stages))
@@ -70,24 +100,35 @@ class Course:
 
     def _improve(self, stages: Stages, held: list[DoseBound]) -> None:
         if self.weighted is not None:
+            stages.begin("the weighted sum")
             self.weighted.lower(stages, held)
-        sparing = None if self.sparing is None else self.sparing()
+        # Older runs lowered another sum, and their checkpoints have no mark.
+        as_formerly = stages.journal.has_next()
+        sparing = None if self.sparing is None else self.sparing(as_formerly)
         if sparing is not None:
             self.before_sparing, self.notes = stages.x, self.notes + sparing.notes
+            stages.journal.prefix += "" if as_formerly else "-spared"
             # Most weights make no difference to an objective, and so stay as sparing leaves them.
             if self.wishes:
                 sparing.lower(stages, held)
         for wish in self.wishes:
+            stages.begin(wish.text)
             pursue = pursue_wish if wish.limit == float("inf") else pursue_volume
-            stages.ran_out = False
+            stages.ran_out, stages.best_possible = False, None
             held += [kept] if (kept := pursue(stages, held, wish)) else []
-            if stages.ran_out:
+            if note := distance_note(stages, wish):
+                self.notes.append(note)
+            elif stages.ran_out:
                 self.notes.append(
                     f"'{wish.text}' was still improving slowly when planning went on."
                 )
-        if sparing is not None:
-            held.append(sparing.lower(stages, held))
+        spared = [] if sparing is None else [sparing.lower(stages, held)]
+        if self.shaping is not None:
+            stages.begin("apertures")
+            self.shaping.optimise(stages, held, sparing, self.weighted)
+        held += spared
         if self.roughness is not None and held:
+            stages.begin("smoothing")
             self.smoothing["before"] = float(self.roughness(stages.x))
             smooth(stages, held, self.roughness)
 

@@ -1,7 +1,7 @@
 """Goals as bounds on maps of the beamlet weights."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,6 +13,7 @@ from torchsfp.maps.linear import Linear
 from torchsfp.radiotherapy.case.influence import Influence
 from torchsfp.radiotherapy.goals.goal import ResolvedGoal
 from torchsfp.radiotherapy.goals.objective import ResolvedObjective
+from torchsfp.radiotherapy.planning.region_maps import Reduced, as_average, worst_of
 
 Metric = ResolvedGoal | ResolvedObjective
 
@@ -23,9 +24,10 @@ _NEAR = 0.75
 
 @dataclass(frozen=True, eq=False)
 class DoseBound:
-    """At most `allowed` entries of `map(weights)` may lie beyond `limit`.
+    """At most `allowed` voxels may lie beyond `limit`, in any of the first so many `scenarios`.
 
-    The map gives a region's doses if `by_voxel`, and otherwise one average of them.
+    If `by_voxel`, the map gives the voxels' doses in one scenario after another. Otherwise it gives
+    one number in Gy, such as their mean.
     """
 
     text: str
@@ -41,6 +43,19 @@ class DoseBound:
     fallback: "DoseBound | None" = None
     room: float = math.inf
     """How far inside the limit some plan is known to lie, if the limit was set from that plan."""
+    scenarios: int = 1
+    floor: float = 0.0
+    """The least that the map can give. A user's metric has no such end."""
+    device: torch.device | None = None
+
+    @property
+    def size(self) -> int:
+        """The length of the map's image."""
+        return self.scenarios * len(self.voxels) if self.by_voxel else 1
+
+    @property
+    def exempts_in_scenarios(self) -> bool:
+        return self.allowed > 0 and self.scenarios > 1
 
     @property
     def is_tight(self) -> bool:
@@ -51,7 +66,14 @@ class DoseBound:
     def sign(self) -> int:
         return 1 if self.upper else -1
 
+    def worst(self, image: Tensor) -> Tensor:
+        return worst_of(image, self.scenarios, self.upper)
+
+    def with_limit(self, limit: float) -> "DoseBound":
+        return replace(self, limit=max(self.floor, limit))
+
     def deciding_dose(self, image: Tensor) -> Tensor:
+        image = self.worst(image)
         if not self.allowed:
             return image.max() if self.upper else image.min()
         return image.kthvalue(len(image) - self.allowed if self.upper else self.allowed + 1).values
@@ -59,7 +81,7 @@ class DoseBound:
     def shortfall(self, image: Tensor) -> Tensor:
         """In Gy, and zero only if the goal clearly holds."""
         beyond = (self.deciding_dose(image) - self.limit) * self.sign
-        return (beyond + _CLEARANCE * self.limit).relu()
+        return (beyond + _CLEARANCE * abs(self.limit)).relu()
 
     def on_fewer_voxels(
         self, x: Tensor, fixes_exempt: bool, near: Sequence[Tensor] = ()
@@ -69,10 +91,10 @@ class DoseBound:
         is_thinned = bool(near) and self.upper and len(self.voxels) >= 4 * len(x)
         if not self.by_voxel or not (is_thinned or (fixes_exempt and self.allowed)):
             return self
-        doses, allowed = self.map(x), 0 if fixes_exempt else self.allowed
+        doses, allowed = self.worst(self.map(x)), 0 if fixes_exempt else self.allowed
         kept = torch.ones_like(doses, dtype=torch.bool)
         if is_thinned:
-            hottest = torch.stack([doses if other is x else self.map(other) for other in near])
+            hottest = torch.stack([doses if y is x else self.worst(self.map(y)) for y in near])
             kept = hottest.amax(0) >= _NEAR * self.limit
         kept[(self.sign * doses).topk(self.allowed - allowed).indices] = False
         voxels = self.voxels[kept.numpy(force=True)]
@@ -80,12 +102,19 @@ class DoseBound:
 
     def own_margin(self, margin: float) -> float:
         """`margin`, but no large share of a small limit."""
-        return min(margin, self.limit / 4) or margin
+        return min(margin, abs(self.limit) / 4) or margin
 
     def tightened(self, margin: float) -> dict[str, float]:
         """The arguments of a set whose bound lies `margin` inside the limit."""
         margin = self.own_margin(margin)
         return {"upper": self.limit - margin} if self.upper else {"lower": self.limit + margin}
+
+
+def images_of(bounds: Iterable[Any], x: Tensor) -> list[Tensor]:
+    """Each `map(x)`, of bounds or constraints. A map that several share is called once."""
+    maps = [bound.map for bound in bounds]
+    images = {function: function(x) for function in dict.fromkeys(maps)}
+    return [images[function] for function in maps]
 
 
 class DoseBounds:
@@ -94,13 +123,13 @@ class DoseBounds:
     def __init__(self, influence: Influence) -> None:
         self.influence = influence
         self.notes: list[str] = []
-        self._regions: list[tuple[np.ndarray, Linear]] = []
+        self._regions: list[tuple[np.ndarray, nn.Module]] = []
 
     def of_goal(self, goal: ResolvedGoal, priority: float | None) -> DoseBound | None:
         """None if the weights have no say in the verdict."""
-        if not goal.upper and goal.dose == 0 and not goal.strict:
+        if not goal.upper and goal.dose == 0 and not goal.strict and goal.own is None:
             return None
-        bound = self._bound(goal, goal.upper, goal.dose, goal.allowed)
+        bound = self._bound(goal, _limit(goal), goal.allowed)
         if bound is None:
             return None
         bound = replace(bound, priority=math.inf if priority is None else priority)
@@ -108,19 +137,30 @@ class DoseBounds:
             return bound
         return replace(bound, fallback=self.of_goal(goal.fallback, priority))
 
+    def of_nominal_goals(self, goals: Sequence[ResolvedGoal]) -> list[DoseBound]:
+        """All goals in the nominal scenario alone; none if that is what they are anyway."""
+        if not any(goal.robust for goal in goals):
+            return []
+        notes = list(self.notes)
+        nominal = (replace(g, goal=replace(g.goal, robust=False), fallback=None) for g in goals)
+        bounds, self.notes = [self.of_goal(goal, None) for goal in nominal], notes
+        return list(filter(None, bounds))
+
     def of_objective(self, cost: ResolvedObjective) -> DoseBound | None:
         """A bound whose limit, or for a volume whose count, is still to be found."""
         if cost.kind == "volume":
-            return self._bound(cost, cost.counts_hot != cost.maximize, cost.dose, 0, noted=False)
+            dose = cost.dose if cost.conversion is None else cost.conversion.inverse(cost.dose)
+            return self._bound(cost, dose, 0, noted=False)
         is_ranked = cost.kind in ("rank", "max")
         allowed = len(cost.voxels) - 1 - cost.hotter if cost.maximize else cost.hotter
-        return self._bound(cost, not cost.maximize, math.inf, allowed * is_ranked)
+        return self._bound(cost, math.inf, allowed * is_ranked)
 
     def _bound(
-        self, metric: Metric, upper: bool, limit: float, allowed: int, *, noted: bool = True
+        self, metric: Metric, limit: float, allowed: int, *, noted: bool = True
     ) -> DoseBound | None:
         """Where voxels that no beamlet reaches would decide a metric, it is taken on the others."""
-        reached = self.influence.reached(metric.voxels)
+        upper, scenarios = metric.upper, len(self.influence.scenarios) if metric.robust else 1
+        reached = self.influence.reached(metric.voxels, scenarios, in_all=not upper)
         unreached = len(metric.voxels) - len(reached)
         is_ranked = metric.kind in ("rank", "max", "volume")
         follows_coldest = metric.kind == "eud" and (metric.exponent or 0) <= 0
@@ -135,41 +175,55 @@ class DoseBounds:
         if allowed >= len(reached) or (upper and follows_coldest and unreached):
             return None
         if is_ranked:
-            function, weight = self.doses(metric.voxels), 1.0
+            function, weight = self.doses(reached, scenarios), 1.0
         else:
-            function, weight = self._average(
-                reached if follows_coldest else metric.voxels, metric.exponent
-            )
+            voxels = reached if follows_coldest else metric.voxels
+            function, weight = self._average(metric, voxels, scenarios)
         return DoseBound(
-            metric.text, function, is_ranked, upper, limit, allowed, weight, voxels=reached
+            metric.text,
+            function,
+            is_ranked,
+            upper,
+            limit,
+            allowed,
+            weight,
+            voxels=reached,
+            scenarios=scenarios if is_ranked else 1,
+            floor=0.0 if metric.own is None else -math.inf,
+            device=self.influence.device,
         )
 
-    def doses(self, voxels: np.ndarray) -> Linear:
-        """The map to the doses of those voxels that any beamlet reaches."""
+    def doses(self, voxels: np.ndarray, scenarios: int = 1) -> nn.Module:
+        """The map to these voxels' doses in the first so many scenarios."""
+        places = self.influence.places(voxels, scenarios)
         for known, function in self._regions:
-            if np.array_equal(known, voxels):
+            if np.array_equal(known, places):
                 return function
-        self._regions.append((voxels, Linear(self.influence.rows(self.influence.reached(voxels)))))
+        self._regions.append((places, self.influence.doses_at(places)))
         return self._regions[-1][1]
 
-    def _average(self, voxels: np.ndarray, exponent: float | None) -> tuple[Any, float]:
+    def _average(
+        self, metric: Metric, voxels: np.ndarray, scenarios: int
+    ) -> tuple[nn.Module, float]:
         """An average weighs as much as the voxels that would have to move to change it."""
-        count, doses = len(voxels), self.doses(voxels)
-        if exponent is None or exponent == 1:
+        count, exponent = len(voxels), metric.exponent or 1
+        is_linear = self.influence.model is None and metric.conversion is None and scenarios == 1
+        if is_linear and exponent == 1 and metric.own is None:
+            doses = self.doses(self.influence.reached(voxels))
+            assert isinstance(doses, Linear)
             shares = doses.matrix.values.new_full(doses.shape[:1], 1 / count, dtype=torch.float64)
             return Linear(doses.matrix.adjoint(shares).unsqueeze(0)), count
-        average = nn.Sequential(Linear(self.influence.rows(voxels)), PowerMean(exponent))
+        reduce, own, upper = as_average(exponent, metric.conversion), metric.own, metric.upper
+        if own is not None:
+            goal = metric.goal if isinstance(metric, ResolvedGoal) and not metric.strict else None
+            tie = None if goal is None else goal.threshold
+
+            def reduce(doses: Tensor) -> Tensor:
+                return own.in_gray(doses, upper, tie)
+
+        average = Reduced(self.doses(voxels, scenarios), scenarios, upper, reduce)
         return average, max(1.0, count / max(1.0, abs(exponent)))
 
 
-class PowerMean(nn.Module):
-    """`mean(dᵃ)^(1/a)`, the generalised equivalent uniform dose, for any `a` without overflow."""
-
-    def __init__(self, exponent: float) -> None:
-        super().__init__()
-        self.exponent = exponent
-
-    def forward(self, doses: Tensor) -> Tensor:
-        logs = (doses + 1e-30).log()  # the derivative must exist at zero dose
-        total = torch.logsumexp(self.exponent * logs, -1, keepdim=True)
-        return ((total - math.log(doses.shape[-1])) / self.exponent).exp()
+def _limit(goal: ResolvedGoal) -> float:
+    return goal.dose if goal.own is None else goal.own.gray_for(goal.goal.threshold)

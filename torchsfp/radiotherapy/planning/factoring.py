@@ -22,6 +22,7 @@ def is_small(stages: Stages, held: Sequence[DoseBound], more_rows: int) -> bool:
     x, is_linear = stages.x, all(isinstance(bound.map, Linear) for bound in held)
     if (
         not is_linear
+        or stages.influence.model is not None
         or isinstance(stages.influence.matrix, Sharded)
         or dense_work(0, len(x)) > _MOST_WORK
     ):
@@ -56,5 +57,5 @@ def exactly_lowest(
 
 
 def _fits(bounds: Sequence[DoseBound], more_rows: int, width: int) -> bool:
-    rows = more_rows + sum(len(bound.voxels) if bound.by_voxel else 1 for bound in bounds)
+    rows = more_rows + sum(bound.size for bound in bounds)
     return rows * width <= MOST_MATRIX_ENTRIES and dense_work(rows, width) <= _MOST_WORK

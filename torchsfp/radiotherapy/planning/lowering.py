@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -10,13 +11,12 @@ from torch import Tensor
 from torchsfp.drivers.minimize import minimize
 from torchsfp.methods.augmented_lagrangian.method import AugmentedLagrangian
 from torchsfp.problem.statement import Constraint, Problem
-from torchsfp.radiotherapy.planning.dose_bounds import DoseBound
+from torchsfp.radiotherapy.planning.dose_bounds import DoseBound, images_of
 from torchsfp.radiotherapy.planning.stacking import Preference, Stack
 from torchsfp.radiotherapy.planning.stages import Stages
 from torchsfp.solvers.lbfgs import LBFGS
 from torchsfp.solvers.working_set import WorkingSet
 
-_SOLVER = WorkingSet(LBFGS(), steps=15)
 _ATTEMPTS = 3
 # At first an earlier objective outweighs the new one by so much.
 _PRECEDENCE = 15.0
@@ -34,6 +34,11 @@ def roughly(atol: float, rtol: float, most: int, fewest: int = 3) -> AugmentedLa
     )
 
 
+def inner_steps(held: Sequence[DoseBound]) -> int:
+    """Between two checks of all rows. A robust plan's check reads every scenario."""
+    return 25 if any(bound.scenarios > 1 for bound in held) else 15
+
+
 class Aim(NamedTuple):
     """`margin` is how far inside the limits the method aims, in Gy, which it pays for."""
 
@@ -45,6 +50,10 @@ class Aim(NamedTuple):
     """Whether the objective itself keeps tissue that is now well below its limits from them."""
     size: float = 1.0
     """About how hard the objective presses, where a mean dose presses with 1."""
+    insists: bool = True
+    """Whether a solve that finds no feasible point is tried again with a narrower margin."""
+    on_found: Callable[[Stack, Sequence[Tensor], Tensor], None] | None = None
+    """It is told the constraints, their multipliers and the weights."""
 
 
 def lowest(stages: Stages, held: Sequence[DoseBound], aim: Aim, start: Tensor) -> Tensor | None:
@@ -54,6 +63,9 @@ def lowest(stages: Stages, held: Sequence[DoseBound], aim: Aim, start: Tensor) -
     is_tight = any(bound.is_tight for bound in held)
     near = [start] if aim.keeps_cool else []
     stated = [bound.on_fewer_voxels(start, is_tight, near) for bound in held]
+    # A voxel has a row in each scenario, and they press together.
+    scenarios = max([1, *(bound.scenarios for bound in held)])
+    method = replace(aim.method, penalty=aim.method.penalty / scenarios)
     for _ in range(_ATTEMPTS):
         stack = Stack(stages.influence, stated, margin, aim.preferences)
         x = start.to(stages.dtype)
@@ -61,25 +73,30 @@ def lowest(stages: Stages, held: Sequence[DoseBound], aim: Aim, start: Tensor) -
             aim.objective,
             Problem(stack.constraints or Constraint(stages.domain), stages.domain),
             x,
-            _SOLVER,
-            method=aim.method,
+            WorkingSet(LBFGS(), steps=inner_steps(held)),
+            method=method,
             multipliers=_first_multipliers(stages, stack, x, aim.size) if is_tight else None,
             # Being within a bound's margin means meeting its goal.
             tol=0.99 * min([margin, *(bound.own_margin(margin) for bound in held)]),
             **stages.options(),
         )
         found = stages.as_weights(result.x)
-        stages.ran_out |= result.iterations > (aim.method.max_outer or math.inf)
+        stages.ran_out |= bool(result.iterations > (method.max_outer or math.inf))
         if result.status == "feasible" and not any(stages.shortfalls(held, found)):
+            assert result.multipliers is not None
             pressed = stack.rows(result.multipliers)
             stages.pressures = {b.text: float(y.abs().sum()) for b, y in pressed if b.is_tight}
+            if aim.on_found is not None:
+                aim.on_found(stack, result.multipliers, found)
             return found
         if stages.cut_short is not None or is_tight:
             break
         if result.status == "feasible":
             stated, start = [bound.on_fewer_voxels(start, is_tight) for bound in held], found
-        else:  # tight goals leave no room for a wide margin
+        elif aim.insists:  # tight goals leave no room for a wide margin
             margin /= 8
+        else:
+            break
     return None
 
 
@@ -88,9 +105,7 @@ def _first_multipliers(stages: Stages, stack: Stack, x: Tensor, size: float) -> 
 
     So the plan stays near that optimum. From zero it would drift away, and be slow to return.
     """
-    maps = dict.fromkeys(constraint.map for constraint in stack.constraints)
-    by_map = {function: function(x) for function in maps}
-    images = [by_map[constraint.map] for constraint in stack.constraints]
+    images = images_of(stack.constraints, x)
     multipliers = list(map(torch.zeros_like, images))
     factor = size * max(1.0, _PRECEDENCE / max([1.0, *stages.pressures.values()]))
     for (bound, y), (_, doses) in zip(stack.rows(multipliers), stack.rows(images), strict=True):

@@ -35,6 +35,15 @@ def meet(stages: Stages, bounds: Sequence[DoseBound], margins: Sequence[float] =
     return met
 
 
+def approach(stages: Stages, bounds: Sequence[DoseBound]) -> None:
+    """One solve for easier `bounds`, as a start. The goals are not followed in it."""
+    easier = replace(stages, goals=())
+    try:
+        easier.pursue(bounds, MARGINS[0] * stages.scale)
+    finally:
+        stages.x = easier.x
+
+
 def _close_in(stages: Stages, bounds: Sequence[DoseBound], margins: Sequence[float]) -> bool:
     for share in margins:
         margin = share * stages.scale
@@ -68,16 +77,13 @@ def meet_in_order(stages: Stages, levels: list[list[DoseBound]], *, saves_goals:
 
 def _missed(stages: Stages, bounds: list[DoseBound]) -> list[DoseBound]:
     misses = dict(zip(bounds, stages.shortfalls(bounds), strict=True))
-    return sorted((b for b in bounds if misses[b]), key=lambda b: misses[b] / (b.limit + misses[b]))
+    return sorted(
+        (b for b in bounds if misses[b]), key=lambda b: misses[b] / (abs(b.limit) + misses[b])
+    )
 
 
 def _try(stages: Stages, bounds: list[DoseBound]) -> bool:
-    safe, met = stages.x, False
-    try:
-        met = _close_in(stages, bounds, MARGINS)
-    finally:
-        stages.x = stages.x if met else safe
-    return met
+    return stages.attempt(lambda: _close_in(stages, bounds, MARGINS))
 
 
 def _meet_beneath(stages: Stages, settled: list[DoseBound], level: list[DoseBound]) -> None:
@@ -108,8 +114,6 @@ def as_reached(stages: Stages, bounds: Sequence[DoseBound]) -> list[DoseBound]:
     """The bounds, with each missed limit moved to just beyond where the plan has got."""
     room = MARGINS[0] * stages.scale
     return [
-        replace(bound, limit=max(0.0, bound.limit + (shortfall + room) * bound.sign))
-        if shortfall
-        else bound
+        bound.with_limit(bound.limit + (shortfall + room) * bound.sign) if shortfall else bound
         for bound, shortfall in zip(bounds, stages.shortfalls(bounds), strict=True)
     ]

@@ -1,9 +1,12 @@
 """How a plan is to be made, as one value."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import torch
+
+from torchsfp.radiotherapy.goals.statement import Metrics
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,3 +24,11 @@ class Options:
     skip_missing: bool
     spare: bool
     compromise: str
+    metrics: Metrics | None
+    dose_model: Callable[..., Any] | None
+    fractions: int | None
+    min_spot: Any
+    apertures: int | None = None
+    min_aperture_weight: float = 0.0
+    min_opening_mm: float = 0.0
+    interdigitation: bool = True

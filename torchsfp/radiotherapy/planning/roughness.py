@@ -58,5 +58,8 @@ def dose_roughness(case: Case, goals: Sequence[ResolvedGoal], influence: Influen
         mask = np.zeros(places.max(1) + 1, bool)
         mask[tuple(places)] = True
         variation = TotalVariation(mask.shape, mask).to(influence.device)
-        parts.append((variation, Linear(influence.rows(voxels).packed())))
+        doses = influence.doses_at(voxels)
+        parts.append(
+            (variation, Linear(doses.matrix.packed()) if isinstance(doses, Linear) else doses)
+        )
     return Roughness(parts)

@@ -27,7 +27,7 @@ def smooth(stages: Stages, held: Sequence[DoseBound], roughness: Roughness) -> N
         latest[0] = stages.as_weights(run.x)
 
     solver = Superiorized(
-        stages.method.solver,
+        stages.method.solver_for(held),
         lambda x: roughness.rounded(x, gap),
         kernel=0.95,
         scale=0.05 * size,

@@ -13,11 +13,9 @@ from torchsfp.maps.linear import Linear
 from torchsfp.problem.statement import Constraint
 from torchsfp.radiotherapy.case.influence import Influence
 from torchsfp.radiotherapy.planning.dose_bounds import DoseBound
-from torchsfp.radiotherapy.planning.methods import by_voxel, limits_of
-from torchsfp.sets.base import Set
+from torchsfp.radiotherapy.planning.methods import by_voxel, side_by_side
 from torchsfp.sets.boxes import Box
 from torchsfp.sets.penalized import Penalized
-from torchsfp.sets.quotas import Quotas
 
 
 @dataclass(frozen=True)
@@ -46,7 +44,7 @@ class Stack:
         self.constraints = [by_voxel(bound, margin) for (bound,) in self.groups]
         if means:
             rows = torch.cat([bound.map.matrix.dense() for bound in means])  # type: ignore[union-attr, operator]
-            box = _side_by_side(means, [1] * len(means), margin).to(influence.device)
+            box = side_by_side(means, margin).to(influence.device)
             self.groups.append(means)
             self.constraints.append(Constraint(box, rows))
         if of_voxels or preferences:
@@ -54,25 +52,14 @@ class Stack:
             self.constraints += _on_voxels(influence, of_voxels, margin, preferences)
         elif isinstance(influence.matrix, Sharded):
             # Only its maps tell a solve that ranks must share the clock, and that one writes.
-            self.constraints.append(
-                Constraint(Box(-math.inf), influence.rows(influence.voxels[:1]))
-            )
+            first = influence.doses_at(influence.voxels[:1])
+            self.constraints.append(Constraint(Box(-math.inf), first))
 
     def rows(self, vectors: Sequence[Tensor]) -> Iterator[tuple[DoseBound, Tensor]]:
         """From a vector for each constraint, a view of each bound's own entries."""
         for group, vector in zip(self.groups, vectors, strict=False):
-            counts = [len(bound.voxels) if bound.by_voxel else 1 for bound in group]
+            counts = [bound.size for bound in group]
             yield from zip(group, vector[: sum(counts)].split(counts), strict=True)
-
-
-def _side_by_side(
-    bounds: Sequence[DoseBound], counts: Sequence[int], margin: float, free: int = 0
-) -> Set:
-    """The bounds' sets, and then so many `free` entries."""
-    whole = Quotas(
-        [*(limits_of(bound, margin) for bound in bounds), Box(-math.inf)], [*counts, free]
-    )
-    return whole if whole.quotas else Box(whole.lower, whole.upper)
 
 
 def _on_voxels(
@@ -81,11 +68,10 @@ def _on_voxels(
     margin: float,
     preferences: Sequence[Preference],
 ) -> list[Constraint]:
-    counts = [len(bound.voxels) for bound in bounds]
-    voxels = np.concatenate([np.zeros(0, int), *(bound.voxels for bound in bounds)])
-    voxels, places = _with_places(voxels, preferences)
-    doses = Linear(influence.rows(voxels))
-    sets = [_side_by_side(bounds, counts, margin, len(voxels) - sum(counts))]
+    bounded = [influence.places(bound.voxels, bound.scenarios) for bound in bounds]
+    voxels, places = _with_places(np.concatenate([np.zeros(0, int), *bounded]), preferences)
+    doses = influence.doses_at(voxels)
+    sets = [side_by_side(bounds, margin, len(voxels) - sum(map(len, bounded)))]
     if preferences:
         limits, weights = np.tile([[-math.inf], [math.inf]], len(voxels)), np.ones(len(voxels))
         for wish, rows in zip(preferences, places, strict=True):

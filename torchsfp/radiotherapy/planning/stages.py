@@ -13,12 +13,12 @@ from torch import Tensor
 
 from torchsfp.callbacks.base import Callback
 from torchsfp.callbacks.checkpoint import Checkpoint
-from torchsfp.callbacks.tensorboard import TensorBoard
 from torchsfp.drivers.solve import solve
 from torchsfp.problem.statement import Problem
 from torchsfp.radiotherapy.case.influence import Influence
 from torchsfp.radiotherapy.outcome.outcome import PlanStatus
-from torchsfp.radiotherapy.planning.dose_bounds import DoseBound
+from torchsfp.radiotherapy.planning.dose_bounds import DoseBound, images_of
+from torchsfp.radiotherapy.planning.logbook import Logbook
 from torchsfp.radiotherapy.planning.methods import Method
 from torchsfp.radiotherapy.planning.watch import WANTED_SHORTFALL, Watched
 from torchsfp.result import Result, Status
@@ -51,9 +51,16 @@ class Journal(Callback):
 
     def start(self, run: Run) -> None:
         if self.folder is not None:
-            path = self.folder / f"{self.prefix}-{len(self.results):03}.pt"
-            self._checkpoint = Checkpoint(path, _CHECKPOINT_SECONDS)
+            self._checkpoint = Checkpoint(self.folder / self._next_name, _CHECKPOINT_SECONDS)
         self._checkpoint.start(run)
+
+    @property
+    def _next_name(self) -> str:
+        return f"{self.prefix}-{len(self.results):03}.pt"
+
+    def has_next(self) -> bool:
+        """Whether an earlier run saved the solve that comes next."""
+        return self.folder is not None and (self.folder / self._next_name).exists()
 
     def __call__(self, run: Run) -> None:
         self._checkpoint(run)
@@ -66,12 +73,15 @@ class Journal(Callback):
     def history(self) -> dict[str, np.ndarray]:
         """Time and the goals' shortfalls, over the solves that followed them."""
         results = [result for result in self.results if WANTED_SHORTFALL in result.history]
+        names = list(
+            dict.fromkeys(n for r in results for n in r.history if n.startswith("shortfall/"))
+        )
+        results = [result for result in results if all(name in result.history for name in names)]
         histories = [result.history for result in results]
         if not histories:
             return {}
         starts = np.cumsum([0.0, *(result.elapsed for result in results[:-1])])
         times = [h["time"].numpy() + start for h, start in zip(histories, starts, strict=True)]
-        names = [name for name in histories[0] if name.startswith("shortfall/")]
         joined = {name: np.concatenate([h[name].numpy() for h in histories]) for name in names}
         return {"time": np.concatenate(times), **joined}
 
@@ -90,13 +100,25 @@ class Stages:
     deadline: float
     journal: Journal
     progress: bool | None
-    log: TensorBoard | None = field(default=None)
+    log: Logbook | None = None
     pressures: dict[str, float] = field(default_factory=dict)
     """By their text, the multipliers of the bounds that keep earlier gains."""
     ran_out: bool = False
     """Whether an objective was still falling when its outer iterations were spent."""
+    best_possible: float | None = None
+    """An estimate of how low the objective in hand could go, in Gy times its sign."""
     dtype: torch.dtype = torch.float64
     """That of the solves. `x` stays in float64, in which every shortfall is judged."""
+
+    def begin(self, stage: str) -> None:
+        if self.log is not None:
+            self.log.begin(stage)
+
+    def _logged(self, run: Run) -> None:
+        assert self.log is not None
+        # The iterates of an interior-point method pass far from any plan.
+        is_interior = run.solver.name_in_result == "InteriorPoint"
+        self.log.follow(run, self.x if is_interior else self.as_weights(run.x))
 
     def run(
         self,
@@ -122,13 +144,14 @@ class Stages:
     def options(self, callbacks: Sequence[Callable[[Run], Any]] = ()) -> dict[str, Any]:
         """What every solve of the plan shares."""
         left = max(self.deadline - time.perf_counter(), 1e-9)
+        log = [] if self.log is None else [self._logged]
         return {
             "time_limit": None if left == math.inf else left,
             "progress": self.progress,
-            "callbacks": [self.journal, *([] if self.log is None else [self.log]), *callbacks],
+            "callbacks": [self.journal, *log, *callbacks],
         }
 
-    def pursue(self, bounds: Sequence[DoseBound], margin: float) -> bool:
+    def pursue(self, bounds: Sequence[DoseBound], margin: float, **options: Any) -> bool:
         """Go on until the limits themselves hold, which is the answer, or progress ends."""
         holding: list[Tensor] = []
 
@@ -139,12 +162,28 @@ class Stages:
                     holding.append(x)
             return bool(holding)
 
-        result = self.run(bounds, margin, self.method.solver, callbacks=[stop_if_met], tol=0)
+        result = self.run(
+            bounds,
+            margin,
+            self.method.solver_for(bounds),
+            callbacks=[stop_if_met],
+            tol=0,
+            **options,
+        )
         self.x = holding[0] if holding else self.as_weights(result.x)
         if holding:
             self.journal.limit = None
         self.stop_if_cut_short()
         return bool(holding)
+
+    def attempt(self, work: Callable[[], bool]) -> bool:
+        """Whether `work` succeeded. If not, or if it was stopped, `x` is as it was."""
+        safe, has_succeeded = self.x, False
+        try:
+            has_succeeded = work()
+        finally:
+            self.x = self.x if has_succeeded else safe
+        return has_succeeded
 
     @property
     def cut_short(self) -> PlanStatus | None:
@@ -157,8 +196,5 @@ class Stages:
             raise Stopped(self.cut_short)
 
     def shortfalls(self, bounds: Sequence[DoseBound], x: Tensor | None = None) -> list[float]:
-        x = self.x if x is None else x
-        images = {
-            function: function(x) for function in dict.fromkeys(bound.map for bound in bounds)
-        }
-        return [float(bound.shortfall(images[bound.map])) for bound in bounds]
+        images = images_of(bounds, self.x if x is None else x)
+        return [float(bound.shortfall(y)) for bound, y in zip(bounds, images, strict=True)]

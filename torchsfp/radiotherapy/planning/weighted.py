@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torchsfp.linalg.vectors import total
-from torchsfp.maps.linear import Linear
 from torchsfp.radiotherapy.case.influence import Influence
 from torchsfp.radiotherapy.goals.penalties import ResolvedPenalty
 from torchsfp.radiotherapy.planning.dose_bounds import DoseBound
@@ -19,10 +18,10 @@ _METHOD, _MARGIN = roughly(0.0, 1e-3, 200), 3e-4
 
 class WeightedSum:
     def __init__(self, influence: Influence, penalties: Sequence[ResolvedPenalty]) -> None:
-        self.regions: dict[bytes, tuple[Linear, list[ResolvedPenalty]]] = {}
+        self.regions: dict[bytes, tuple[torch.nn.Module, list[ResolvedPenalty]]] = {}
         for penalty in penalties:
             if (key := penalty.voxels.tobytes()) not in self.regions:
-                self.regions[key] = Linear(influence.rows(penalty.voxels)), []
+                self.regions[key] = influence.doses_at(penalty.voxels), []
             self.regions[key][1].append(penalty)
 
     def __call__(self, x: Tensor) -> Tensor:

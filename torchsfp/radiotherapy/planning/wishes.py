@@ -8,10 +8,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
+from torchsfp.linalg.sharded import Sharded
 from torchsfp.maps.linear import Linear
 from torchsfp.radiotherapy.planning.dose_bounds import DoseBound
+from torchsfp.radiotherapy.planning.duality import dual_estimate
 from torchsfp.radiotherapy.planning.factoring import exactly_lowest, is_small
 from torchsfp.radiotherapy.planning.lowering import Aim, lowest, roughly
+from torchsfp.radiotherapy.planning.stacking import Stack
 from torchsfp.radiotherapy.planning.stages import Stages
 
 # A metric should end within 1% of its best, or this share of the dose scale: 0.1 Gy in 70.
@@ -33,20 +36,37 @@ def pursue_wish(stages: Stages, held: Sequence[DoseBound], wish: DoseBound) -> D
     return kept_as_it_is(stages, wish)
 
 
+def distance_note(stages: Stages, wish: DoseBound) -> str | None:
+    """How far the objective that was just pursued may be from its optimum, if that is notable."""
+    if stages.best_possible is None or not math.isfinite(stages.best_possible) or wish.floor < 0:
+        return None
+    cost = _cost(wish, stages.x)
+    gap = cost - max(stages.best_possible, 0.0 if wish.upper else -math.inf)
+    if gap <= (1 - _FOR_ROOM) * _allowance(stages, abs(cost)):
+        return None
+    # What comes later may use up the room that is left for it.
+    gap += _FOR_ROOM * _allowance(stages, abs(cost))
+    gap = min(gap, cost) if wish.upper else gap
+    return (
+        f"'{wish.text}' is not shown to be within 1% of its optimum. By a cautious estimate, "
+        f"it may be up to {gap:.3g} Gy from it."
+    )
+
+
 def kept_as_it_is(stages: Stages, bound: DoseBound) -> DoseBound:
     dose = float(bound.deciding_dose(bound.map(stages.x)))
     room = _FOR_ROOM * _allowance(stages, dose)
-    return replace(bound, limit=max(0.0, dose + bound.sign * room), room=room)
+    return replace(bound.with_limit(dose + bound.sign * room), room=room)
 
 
 def pursue_volume(stages: Stages, held: Sequence[DoseBound], wish: DoseBound) -> DoseBound | None:
     """Leave as few voxels as may be beyond the limit, by lowering ever sharper smooth counts."""
 
     def count(x: Tensor, slack: float = 0.0) -> int:
-        return int((wish.sign * (wish.map(x) - wish.limit) >= -slack).sum())
+        return int((wish.sign * (wish.worst(wish.map(x)) - wish.limit) >= -slack).sum())
 
     def smooth_count(x: Tensor, width: float) -> Tensor:
-        return torch.sigmoid(wish.sign * (wish.map(x) - wish.limit) / width + 1).mean()
+        return torch.sigmoid(wish.sign * (wish.worst(wish.map(x)) - wish.limit) / width + 1).mean()
 
     x, margin = stages.x, _FOR_MARGIN * _allowance(stages, 0)
     for share in _VOLUME_WIDTHS:
@@ -95,7 +115,13 @@ def _improve(
         shares = _FOR_STOPPING * least, _FOR_STOPPING * _SHARE_OF_VALUE
         method = roughly(*shares, count, fewest=min(count // 2, _PATIENT_OUTER))
         aim = Aim(functools.partial(_worst, doses, wish.sign), method, _FOR_MARGIN * least)
-        return kept(lowest(stages, held, aim, start))
+        return kept(lowest(stages, held, aim._replace(on_found=estimate), start))
+
+    def estimate(stack: Stack, multipliers: Sequence[Tensor], x: Tensor) -> None:
+        if not isinstance(stages.influence.matrix, Sharded):
+            stages.best_possible = dual_estimate(
+                doses, wish.sign, stack, multipliers, x, stages.domain
+            )
 
     if not isinstance(doses, Linear) or not is_small(stages, held, doses.shape[0]):
         return by_first_order()
@@ -105,21 +131,22 @@ def _improve(
     exact = kept(exactly_lowest(stages, held, rows, start if rough is None else rough))
     if exact is not None:
         stages.ran_out, stages.pressures = False, {}
+        stages.best_possible = float(_worst(doses, wish.sign, exact))
         return exact
     return rough if is_open else by_first_order()
 
 
 def _improve_ranked(stages: Stages, held: Sequence[DoseBound], wish: DoseBound) -> None:
     """Improve the worst voxel that may decide, with those beyond it exempt, and look again."""
-    assert isinstance(wish.map, Linear)
     x, count = stages.x, len(wish.voxels)
     watched = torch.zeros(count, dtype=torch.bool, device=x.device)
-    watched[:: 1 if is_small(stages, held, count) else max(1, count // _FEWEST_WATCHED)] = True
+    watched[:: 1 if is_small(stages, held, wish.size) else max(1, count // _FEWEST_WATCHED)] = True
     for _ in range(_MOST_PASSES):
-        order = (wish.sign * wish.map(x)).argsort(descending=True)
+        order = (wish.sign * wish.worst(wish.map(x))).argsort(descending=True)
         watched[order[: wish.allowed + _FEWEST_WATCHED]] = True
         rows = watched.index_fill(0, order[: wish.allowed], False).nonzero()[:, 0]
-        doses, before = Linear(wish.map.matrix.rows(rows)), _cost(wish, stages.x)
+        places = stages.influence.places(wish.voxels[rows.numpy(force=True)], wish.scenarios)
+        doses, before = stages.influence.doses_at(places), _cost(wish, stages.x)
         found = _improve(stages, held, wish, doses, x)
         if found is None:
             return

@@ -11,11 +11,26 @@ from torchsfp.radiotherapy.case.grid import Grid
 from torchsfp.radiotherapy.case.regions import distinct_names
 from torchsfp.radiotherapy.pyradplan.installed import require_pyradplan
 
+_QUANTITIES = ("let_dose", "alpha_dose", "sqrt_beta_dose")
+
 
 def from_pyradplan(ct: Any, cst: Any, stf: Any, dij: Any) -> Case:
     """The case whose matrix is `dij`'s physical dose, so that its weights are pyRadPlan's too.
 
     Structures keep the voxels that they share. Objectives in `cst` are not read.
+
+    Args:
+        ct: pyRadPlan's CT.
+        cst: Its structure set.
+        stf: Its steering information, which gives the beams and the beamlets' positions.
+        dij: Its dose influence.
+
+    Returns:
+        A `Case`.
+
+    Examples:
+        >>> import torchsfp.radiotherapy as rt
+        >>> case = rt.from_pyradplan(ct, cst, stf, dij)  # doctest: +SKIP
     """
     require_pyradplan()
     import pyRadPlan
@@ -39,8 +54,10 @@ def from_pyradplan(ct: Any, cst: Any, stf: Any, dij: Any) -> Case:
         raise ValueError("cst is not on the grid of ct")
     anatomy = Anatomy(fine, hounsfield, dict(zip(names, map(runs_of, masks), strict=True)))
     structures, notes = anatomy.structures_on(coarse)
-    if dij.physical_dose.size > 1:
-        notes.append("Of the scenarios in dij, only the first is used.")
+    matrices = {name: getattr(dij, name, None) for name in _QUANTITIES}
+    quantities = {name: m.flat[0] for name, m in matrices.items() if m is not None}
+    others = enumerate(dij.physical_dose.flat[1:], 2)
+    scenarios = {f"scenario {number}": m for number, m in others if m is not None}
     if dij.alpha_dose is not None:
         notes.append("The variable RBE in dij is NOT applied: all doses here are physical dose.")
     place: dict[str, Any] = {"origin_mm": coarse.origin_mm, "anatomy": anatomy}
@@ -54,6 +71,8 @@ def from_pyradplan(ct: Any, cst: Any, stf: Any, dij: Any) -> Case:
         voxel_size_mm=coarse.voxel_size_mm,
         dose_label="physical dose",
         notes=notes,
+        quantities={name: m for name, m in quantities.items() if m is not None},
+        scenarios=scenarios,
         **place,
         **beamlets(stf, dij),
     )

@@ -4,22 +4,27 @@ import math
 import numbers
 import os
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from torchsfp.basics.inputs import number, whole_number
 from torchsfp.radiotherapy.case.anatomy import AIR_HU, Anatomy
+from torchsfp.radiotherapy.case.beam_setup import BeamSetup
 from torchsfp.radiotherapy.case.case import Case
 from torchsfp.radiotherapy.case.expressions import region_voxels
 from torchsfp.radiotherapy.case.grid import Grid, averaged
+from torchsfp.radiotherapy.case.regions import UnknownStructure
 from torchsfp.radiotherapy.case.size_limits import MAX_ENTRIES, MAX_VOXELS, check_size
+from torchsfp.radiotherapy.pyradplan.errors import usual_errors
 from torchsfp.radiotherapy.pyradplan.installed import require_pyradplan
 
 _PROTON_RBE = 1.1
 # Voxel and beamlet sizes in mm, of which the first that stays within the entries is taken.
 _RESOLUTIONS = ((3.0, 5.0), (3.0, 7.5), (4.0, 7.5), (5.0, 7.5), (5.0, 10.0))
 _COMFORTABLE_ENTRIES = 200_000_000
+_SMALLER_IF_ROBUST = 3  # each of up to ten matrices
 # The engine's patient lies head first and supine. For each position, the engine's angle at a
 # gantry angle of zero, and the way that it turns.
 _POSITIONS = {
@@ -44,13 +49,38 @@ def prepare_case(
     beamlet_mm: float | None = None,
     structure_set: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    robust: bool = False,
+    setup_mm: float = 3.0,
+    range_percent: float = 3.0,
+    fractions: int | None = None,
 ) -> Case:
     """Compute a case from a folder with a CT and an RTSTRUCT. It needs the extra `pyradplan`.
 
-    target: the structure or region that the beams cover, or several.
-    beams: a number of evenly spaced beams, or their gantry angles; 9, or 3 for protons.
-    voxel_mm, beamlet_mm: 3 and 5, or coarser where the matrix would be very large.
-    structure_set: the RTSTRUCT, if the folder has several or none.
+    Args:
+        folder: It is searched for the DICOM files.
+        target: The structure or region that the beams cover, or several.
+        beams: A number of evenly spaced beams, or their gantry angles; 9, or 3 for protons.
+        protons: Whether the beams are of protons, and not photons. Default: False.
+        voxel_mm: The size of the dose grid's voxels. None is 3, or coarser where the matrix would
+            be very large.
+        beamlet_mm: That of the beamlets. None is 5, or likewise coarser.
+        structure_set: The RTSTRUCT, if the folder has several or none.
+        progress: Whether to show a bar. None does so only on a terminal.
+        robust: Whether to compute scenarios too, and for protons the quantity `let_dose`. Default:
+            False.
+        setup_mm: The set-up error of the scenarios. Default: 3.
+        range_percent: Their range error, which only protons have. Default: 3.
+        fractions: Their number, which the case only keeps.
+
+    Returns:
+        A `Case`.
+
+    Raises:
+        ValueError: If the files cannot be read as one patient, or lack the target.
+
+    Examples:
+        >>> import torchsfp.radiotherapy as rt
+        >>> case = rt.prepare_case("patient", "PTV", beams=7)  # doctest: +SKIP
     """
     from torchsfp.radiotherapy.formats.dicom.patient import read_patient
 
@@ -58,6 +88,9 @@ def prepare_case(
     for size, what in ((voxel_mm, "the voxel size in mm"), (beamlet_mm, "the beamlet size in mm")):
         if size is not None:
             number(size, what, 1, 30, closed=True)
+    errors = usual_errors(setup_mm, range_percent if protons else 0) if robust else {}
+    if fractions is not None:
+        whole_number(fractions, "the number of fractions", least=1)
     require_pyradplan()
     anatomy, notes = read_patient(Path(folder), Path(structure_set) if structure_set else None)
     targets = [target] if isinstance(target, str) else list(target)
@@ -69,10 +102,13 @@ def prepare_case(
         voxel, beamlet = float(voxel_mm or voxel), float(beamlet_mm or beamlet)
         grid = _dose_grid(anatomy.grid, voxel)
         structures, changes = anatomy.structures_on(grid)
-        aimed_at = _target_mask(targets, structures, grid)
+        try:
+            aimed_at = _target_mask(targets, structures, grid)
+        except UnknownStructure as error:  # a note may say why it was left out
+            raise UnknownStructure(" ".join([str(error), *(f"({n})" for n in notes)])) from None
         patient = _patient_mask(structures, grid) | aimed_at
         entries = len(angles) * _entries_a_beam(aimed_at, patient, voxel, beamlet, protons)
-        if entries <= _COMFORTABLE_ENTRIES:
+        if entries <= _COMFORTABLE_ENTRIES / (_SMALLER_IF_ROBUST if errors else 1):
             break
     if entries > MAX_ENTRIES:
         raise ValueError(
@@ -84,6 +120,7 @@ def prepare_case(
     if (position := anatomy.source["PatientPosition"]) not in _POSITIONS:
         notes.append("The CT gives no usable patient position, so head first, supine is assumed.")
     start, turn = _POSITIONS.get(position, _POSITIONS["HFS"])
+    setups: list[BeamSetup] = []
     matrix, layout = engine.influence(
         grid,
         _density(anatomy, grid),
@@ -93,10 +130,19 @@ def prepare_case(
         beamlet_mm=beamlet,
         protons=protons,
         progress=progress,
+        errors=errors,
+        with_let=robust and protons,
+        on_setup=setups.append,
     )
+    # Feet first, the collimator's axes both run against the engine's.
+    anatomy = replace(anatomy, setup=replace(setups[0], sign=turn))
     layout["beam_angles"] = {label: (angle, 0.0) for label, angle in enumerate(angles)}
     if protons:
-        matrix.data *= _PROTON_RBE
+        for each in (matrix, *layout["quantities"].values(), *layout["scenarios"].values()):
+            each.data *= _PROTON_RBE
+    if errors:
+        ranges = f", or the stopping powers by {range_percent:g}%" * protons
+        notes.append(f"Each scenario changes the patient's place by {setup_mm:g} mm{ranges}.")
     made = (
         f"The matrix is from pyRadPlan {engine.VERSION}, with its generic machine and CT curve: "
         f"{beamlet:g} mm {'proton spots' if protons else 'photon beamlets'} aimed at "
@@ -111,6 +157,8 @@ def prepare_case(
         dose_label=f"RBE-weighted dose (RBE {_PROTON_RBE})" if protons else "physical dose",
         notes=[made, *notes, *changes],
         anatomy=anatomy,
+        fractions=fractions,
+        rbe=_PROTON_RBE if protons else 1.0,
         **layout,
     )
 

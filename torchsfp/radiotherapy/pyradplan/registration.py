@@ -7,6 +7,10 @@ def register_with_pyradplan() -> None:
     """Let `pln.prop_opt = {"problem": "torchsfp", "goals": ...}` choose `plan` as the optimiser.
 
     Further keys are `plan`'s arguments. The `Outcome` is `opt_info["result_info"]["outcome"]`.
+
+    Examples:
+        >>> import torchsfp.radiotherapy as rt
+        >>> rt.register_with_pyradplan()  # doctest: +SKIP
     """
     require_pyradplan()
     from pyRadPlan.optimization import problems

@@ -17,15 +17,20 @@ def standing(verdict: Verdict) -> str:
 
 def other_verdicts(comparison: Comparison) -> dict[str, list[str]]:
     """Columns by their headings, with a value and its verdict for each goal."""
-    reference = comparison.reference.verdicts if comparison.reference else ()
     return {
         heading: [_cell(verdict) for verdict in verdicts]
         for heading, verdicts in (
             ("On the CT's grid", comparison.on_ct),
-            ("Reference plan", reference),
+            ("Reference plan", comparison.reference_verdicts),
         )
         if verdicts
     }
+
+
+def worst_scenarios(outcome: Outcome) -> list[str]:
+    """For each verdict, the single scenario in which its goal fares worst; blank without any."""
+    found = (outcome.worst_scenarios.get(verdict.text) for verdict in outcome.verdicts)
+    return ["" if each is None else f"{each[0]}: {outcome.shown_value(each[1])}" for each in found]
 
 
 def ct_headline(comparison: Comparison) -> str:
@@ -65,8 +70,7 @@ def comparison_text(comparison: Comparison) -> str:
 
 def comparison_json(comparison: Comparison) -> str:
     """Empty if there is nothing to compare with."""
-    reference = comparison.reference.verdicts if comparison.reference else ()
-    lists = {"on_ct": comparison.on_ct, "reference": reference}
+    lists = {"on_ct": comparison.on_ct, "reference": comparison.reference_verdicts}
     if not any(lists.values()):
         return ""
     records = {key: [v and _record(v) for v in verdicts] or None for key, verdicts in lists.items()}

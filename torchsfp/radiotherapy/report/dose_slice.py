@@ -44,7 +44,7 @@ def slice_figure(outcome: Outcome) -> Figure | None:
         axes.set(xlim=x, ylim=y if plane.upward else y[::-1])
     is_capped = volume.dose.max() > volume.top
     bar = figure.colorbar(image, bar_axes, extend="max" if is_capped else "neither")
-    bar.set_label("Dose (Gy)")
+    bar.set_label("Dose (Gy)" if outcome.model_label is None else "Modelled dose (Gy)")
     bar.ax.set_facecolor("dimgrey")  # like the tissue under a wash that lets it through
 
     keys = [(region.color, 3.0, region.name) for region in regions if _any(named[region])]

@@ -55,7 +55,7 @@ def fluence_figure(outcome: Outcome) -> Figure | None:
             interpolation="nearest",
         )
         axes.set(xlim=(left, right), ylim=(bottom, top))
-        set_label(axes.set_title("", fontsize=font_size, y=1), _title(outcome.case, beam))
+        set_label(axes.set_title("", fontsize=font_size, y=1), beam_title(outcome.case, beam))
         axes.tick_params(labelsize=font_size - 1)
         for axis, is_outer in ((axes.xaxis, k + columns >= count), (axes.yaxis, k % columns == 0)):
             if is_outer:
@@ -71,7 +71,7 @@ def fluence_figure(outcome: Outcome) -> Figure | None:
     return figure
 
 
-def _title(case: Case, beam: int | str) -> str:
+def beam_title(case: Case, beam: int | str) -> str:
     if case.beam is None:
         return "All beamlets"
     if beam not in case.beam_angles:

@@ -5,20 +5,25 @@ from functools import cache
 from matplotlib import font_manager
 from matplotlib.text import Text
 
+from torchsfp.radiotherapy.outcome.outcome import Outcome
 from torchsfp.radiotherapy.report.terminal import printable
 
 _FAMILY = "DejaVu Sans"  # comes with Matplotlib
-_LONGEST = 48
 
 
-def set_label(label: Text, text: str) -> None:
+def set_dose_label(label: Text, outcome: Outcome) -> None:
+    kind = outcome.model_label or "dose"
+    set_label(label, f"{kind[:1].upper()}{kind[1:]}{' (Gy)' if kind == 'dose' else ', in Gy'}", 90)
+
+
+def set_label(label: Text, text: str, longest: int = 48) -> None:
     """A character that no installed font has is shown as its escape, so names stay distinct."""
     text = "".join(
         char if _family_with(char) else char.encode("unicode_escape").decode()
         for char in printable(text)
     )
-    if len(text) > _LONGEST:  # names, and goals, tend to differ at their ends
-        text = f"{text[: _LONGEST // 2 - 1]}…{text[-_LONGEST // 2 :]}"
+    if len(text) > longest:  # names, and goals, tend to differ at their ends
+        text = f"{text[: longest // 2 - 1]}…{text[-longest // 2 :]}"
     families = dict.fromkeys([_FAMILY, *filter(None, map(_family_with, text))])
     label.set(text=text, fontfamily=list(families), parse_math=False, usetex=False)
 

@@ -15,11 +15,13 @@ from torchsfp.radiotherapy.outcome.comparison import Comparison
 from torchsfp.radiotherapy.outcome.gains import sparing_gains
 from torchsfp.radiotherapy.outcome.outcome import Outcome
 from torchsfp.radiotherapy.outcome.quality import assess
+from torchsfp.radiotherapy.report.aperture_tables import delivery_section
 from torchsfp.radiotherapy.report.comparison_summary import (
     ct_headline,
     ct_warnings,
     other_verdicts,
     standing,
+    worst_scenarios,
 )
 from torchsfp.radiotherapy.report.markup import bullets, element, escape, section, table
 from torchsfp.radiotherapy.report.quality_sections import (
@@ -48,6 +50,11 @@ _CAPTIONS = {
         "Fluence",
         "The beamlet weights of each beam, with its gantry and couch angle where the case gives "
         "them. Spots that differ only in energy are added up.",
+    ),
+    "apertures": (
+        "Apertures",
+        "What the leaves of each aperture leave open, in yellow, with its weight beneath. Leaves "
+        "travel from side to side, and the axes are those of the fluence maps.",
     ),
     "convergence": ("Convergence", "The dose by which each goal is missed as planning goes on."),
 }
@@ -88,6 +95,7 @@ def write_report(
         section("Notes", bullets([*outcome.case.notes, *outcome.notes])),
         section("Targets", targets_table(quality, reference)),
         section("Structures", structures_table(quality, reference)),
+        section("Delivery", delivery_section(outcome)),
         section("Modulation", modulation_line(quality)),
         section("What sparing gained", gains_table(sparing_gains(outcome))),
         *(_figure(outcome, name, png) for name, png in pictures.items()),
@@ -107,7 +115,7 @@ def _header(comparison: Comparison) -> str:
         element("p", "torchsfp plan report · for research, not patient care", "kicker"),
         element("h1", outcome.message),
         on_ct and element("p", on_ct, "differs" if comparison.disagreements else ""),
-        element("p", f"The matrix times the weights gives the {outcome.case.dose_label}, in Gy."),
+        element("p", outcome.dose_sentence),
     ]
     return f'<header class="{"met" if outcome.met else "missed"}">{"".join(parts)}</header>'
 
@@ -123,6 +131,7 @@ def _goals(comparison: Comparison) -> str:
         "Value": list(map(outcome.shown_value, verdicts)),
         "Verdict": list(map(standing, verdicts)),
         "Shortfall": list(map(outcome.shown_shortfall, verdicts)),
+        "Worst scenario": worst_scenarios(outcome),
     }
     columns = {name: cells for name, cells in columns.items() if any(cells) or name == "Shortfall"}
     headings = dict.fromkeys(columns, "number") | {"Goal": "goal", "Verdict": "verdict"}
@@ -134,6 +143,13 @@ def _goals(comparison: Comparison) -> str:
         "the hottest of a region's N voxels. The shortfall of a volume goal is the dose by which "
         "the deciding voxel misses."
     )
+    if any(each.own for each in outcome.criteria):
+        rule += " That of a user's metric is about the change of an even dose that would meet it."
+    if outcome.scenarios:
+        rule += (
+            " A robust goal is judged on each voxel's worst dose over all scenarios, which can be "
+            "worse than any one scenario. All other figures are of the nominal scenario."
+        )
     if comparison.on_ct:
         rule += (
             " The plan is made and judged on the dose grid. On the CT's grid the contours are "
@@ -162,8 +178,13 @@ def _conflicts(outcome: Outcome) -> str:
 def _objectives(comparison: Comparison) -> str:
     plans = {"Value": comparison.outcome}
     plans |= {"Reference plan": comparison.reference} if comparison.reference else {}
+    robust = {cost.text for cost in comparison.outcome.costs if cost.robust}
+
+    def shown(plan: Outcome, text: str) -> str:
+        return "-" if text in robust and not plan.scenarios else plan.shown_objectives[text]
+
     rows = [
-        ("", [text, *(plan.shown_objectives[text] for plan in plans.values())])
+        ("", [text, *(shown(plan, text) for plan in plans.values())])
         for text in comparison.outcome.objectives
     ]
     return table({"Objective": ""} | dict.fromkeys(plans, "number"), rows) if rows else ""
@@ -181,6 +202,10 @@ def _facts(outcome: Outcome) -> str:
         facts["CT voxel (z, y, x)"] = " × ".join(f"{size:.3g}" for size in sizes) + " mm"
     if case.beams:
         facts["Beams"] = ", ".join(map(str, case.beams))
+    if case.fractions is not None:
+        facts["Fractions"] = str(case.fractions)
+    if outcome.scenarios:
+        facts["Scenarios"] = ", ".join(outcome.scenarios)
     weights = outcome.weights
     facts["Weights"] = f"{(weights > 0).sum():,} above zero, the largest {weights.max():.4g}"
     facts["Method"] = (
@@ -198,6 +223,10 @@ def _facts(outcome: Outcome) -> str:
 def _figure(outcome: Outcome, name: str, png: bytes) -> str:
     title, caption = _CAPTIONS.get(name, (name, ""))
     caption += f" {positions_note(outcome.case)}" if name == "slice" else ""
+    if name == "dvh" and outcome.scenarios:
+        caption += " A band spans the curves of all scenarios."
+    if name == "dvh" and any(each.conversion for each in outcome.criteria):
+        caption += " A limit in EQD2 or BED is marked at the dose that has that equivalent."
     source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
     image = f'<img alt="{escape(title)}" src="{source}">'
     still = f"<figure>{image}{element('figcaption', caption, 'aside')}</figure>"

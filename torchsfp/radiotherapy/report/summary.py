@@ -10,9 +10,11 @@ from typing import Any
 from torchsfp import __version__
 from torchsfp.radiotherapy.formats import spreadsheet_text
 from torchsfp.radiotherapy.goals.goal import Verdict
+from torchsfp.radiotherapy.outcome.delivery import delivery
 from torchsfp.radiotherapy.outcome.gains import sparing_gains
 from torchsfp.radiotherapy.outcome.outcome import Outcome
 from torchsfp.radiotherapy.outcome.quality import assess
+from torchsfp.radiotherapy.report.comparison_summary import worst_scenarios
 from torchsfp.radiotherapy.report.terminal import printable, table
 
 SUMMARY_VERSION = 1
@@ -20,15 +22,16 @@ SUMMARY_VERSION = 1
 
 def as_text(outcome: Outcome) -> str:
     subject = "Goal" if outcome.verdicts else "Objective"
-    rows = [[subject, "Variation", "Priority", "Value", "Verdict", "Short by"]]
-    for goal in outcome.verdicts:
+    rows = [[subject, "Variation", "Priority", "Value", "Verdict", "Short by", "Worst scenario"]]
+    for goal, worst in zip(outcome.verdicts, worst_scenarios(outcome), strict=True):
         text = printable(goal.text) + ("" if goal.planned else " (evaluated only)")
         verdict = "met" if goal.met else "VARIATION" if goal.within_variation else "MISSED"
         value, shortfall = outcome.shown_value(goal), outcome.shown_shortfall(goal)
         variation = outcome.shown_variation(goal)
-        rows.append([text, variation, str(goal.priority or ""), value, verdict, shortfall])
+        priority = str(goal.priority or "")
+        rows.append([text, variation, priority, value, verdict, shortfall, printable(worst)])
     for text, value in outcome.shown_objectives.items():
-        rows.append([printable(text), "", "", value, "", ""])
+        rows.append([printable(text), "", "", value, "", "", ""])
     used = [column for column in zip(*rows, strict=True) if any(column[1:])]
     lines = [*table([list(row) for row in zip(*used, strict=True)]), "", outcome.message]
     for conflict in outcome.conflicts:
@@ -48,9 +51,11 @@ def as_text(outcome: Outcome) -> str:
         lines.append(
             f"Smoothing took the total variation from {before:.5g} to {after:.5g}{change}."
         )
+    if (delivered := delivery(outcome)) is not None:
+        lines.append(delivered.sentence)
     if outcome.method is not None:
         lines.append(f"Planned with {outcome.method} in {outcome.elapsed:.1f} s.")
-    lines.append(f"The matrix times the weights gives the {outcome.case.dose_label}, in Gy.")
+    lines.append(outcome.dose_sentence)
     lines += [f"Note: {note}" for note in (*outcome.case.notes, *outcome.notes)]
     return "\n".join(map(printable, lines)).strip()
 
@@ -72,13 +77,26 @@ def as_json(outcome: Outcome) -> str:
         "smoothing": dict(outcome.smoothing) or None,
         "method": outcome.method,
         "seconds": outcome.elapsed,
-        "dose_label": outcome.case.dose_label,
+        "dose_label": outcome.dose_label,
+        "scenarios": _by_scenario(outcome) or None,
         "beams": outcome.case.beams,
         "notes": [*outcome.case.notes, *outcome.notes],
         **asdict(assess(outcome)),
         "sparing": [asdict(gain) for gain in sparing_gains(outcome)] or None,
+        "delivery": None if (delivered := delivery(outcome)) is None else asdict(delivered),
     }
     return json.dumps(_finite(summary), indent=2, allow_nan=False) + "\n"
+
+
+def _by_scenario(outcome: Outcome) -> list[dict[str, Any]]:
+    return [
+        {
+            "text": goal.text,
+            "worst": outcome.worst_scenarios[goal.text][0],
+            "values": {name: plan.goals[k].value for name, plan in outcome.scenarios.items()},
+        }
+        for k, goal in enumerate(outcome.goals if outcome.scenarios else ())
+    ]
 
 
 def _finite(value: Any) -> Any:

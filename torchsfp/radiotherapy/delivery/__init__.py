@@ -1,0 +1,1 @@
+"""Step-and-shoot apertures: what leaves can form, and the search for good ones."""

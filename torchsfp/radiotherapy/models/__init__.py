@@ -1,0 +1,1 @@
+"""Dose models and metrics: a user's own, those that come ready, and the doses that they give."""
