@@ -81,6 +81,25 @@ class Patient:
             max(100 * self.beyond(target, dose).max() / target.limit for target in self.targets),
         ]
 
+    def modulation(self, weights: np.ndarray) -> float:
+        """The least beam-on time, over that of open fields that give PTV70 a mean of 70 Gy."""
+        cells = tuple(np.unique(axis.round(2), return_inverse=True)[1] for axis in self.places.T)
+
+        def beam_on(fluence: np.ndarray) -> float:
+            images = np.zeros([axis.max() + 1 for axis in cells])
+            images[cells] = fluence
+            return float(np.diff(images, axis=1, prepend=0).clip(0).sum(1).max(1).sum())
+
+        ones = np.ones(len(weights))
+        level = 70 / (self.matrix @ ones)[self.regions["PTV70"]].mean()
+        return beam_on(weights) / beam_on(level * ones)
+
+    def faults(self, weights: np.ndarray, reference: np.ndarray) -> int:
+        """Missed goals, measures worse than the data set's, a cold spot, and spiky fluence."""
+        dose, allowed = self.matrix @ weights, [*self.quality(reference)[:-1], 10, 4.5]
+        found = [*self.quality(dose), self.modulation(weights)]
+        return int(self.missed(dose) + np.count_nonzero(np.greater(found, allowed)))
+
     def neighbours(self) -> scipy.sparse.csr_array:
         """A row for the difference of each two beamlets that lie side by side."""
         import scipy.spatial

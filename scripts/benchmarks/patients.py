@@ -13,7 +13,7 @@ from torchsfp.radiotherapy import example_case, example_goals, load_case, plan
 WISHES = ["LeftParotid: Mean", "RightParotid: Mean", "SpinalCord: Max", "Mandible: Mean"]
 
 
-def _cases(experiment: Experiment) -> list[Path]:
+def patient_cases(experiment: Experiment) -> list[Path]:
     paths = sorted((SCRIPTS.parent / "runs/cases").glob("patient-*[0-9].npz"))
     if experiment.quick or not paths:
         print("\nSkipped: this needs runs/cases/patient-NUMBER.npz, and no --quick")
@@ -23,7 +23,7 @@ def _cases(experiment: Experiment) -> list[Path]:
 
 
 def patients(experiment: Experiment) -> None:
-    rows, paths = [], _cases(experiment)
+    rows, paths = [], patient_cases(experiment)
     for path in paths:
         patient, case = Patient(path), load_case(path)
         seconds, outcome = timed(functools.partial(plan, case, patient.protocol))
@@ -47,7 +47,7 @@ def patients(experiment: Experiment) -> None:
 
 
 def wish_list(experiment: Experiment) -> None:
-    for path in _cases(experiment)[:1]:
+    for path in patient_cases(experiment)[:1]:
         patient = Patient(path)
         outside = " - ".join(["BODY", *(target.name for target in patient.targets)])
         wishes = "".join(f"minimize {wish}\n" for wish in [*WISHES, f"{outside}: Mean"])
@@ -61,7 +61,7 @@ def wish_list(experiment: Experiment) -> None:
 
 
 def conflict(experiment: Experiment) -> None:
-    for path in _cases(experiment)[:1]:
+    for path in patient_cases(experiment)[:1]:
         outcome = plan(load_case(path), Patient(path).protocol.replace("Mean <= 26", "Mean <= 8"))
         title = f"8 Gy for the parotids of {path.stem}: {outcome.elapsed:.1f} s. {outcome.message}"
         experiment.table(

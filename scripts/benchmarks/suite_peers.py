@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from benchmarks import nonlinear_models
+from benchmarks import nonlinear_families, nonlinear_models
 from benchmarks.suite_files import Program, read_linear_program, read_quadratic_program
 
 
@@ -80,28 +80,51 @@ def quadratic_programs(paths: list[str]) -> dict[str, Any]:
     return answers
 
 
-def ipopt(grid: str | None = None, steps: int = 0) -> dict[str, Any]:
-    """With CasADi's exact sparse derivatives. Loading the solver is not timed."""
+_IPOPT = {"print_time": False, "ipopt": {"print_level": 0, "tol": 1e-6, "max_cpu_time": 60}}
+
+
+def _casadi_algebra() -> nonlinear_models.Algebra:
     import casadi
 
     def summed_at(values: Any, index: list[int], length: int) -> Any:
         places = casadi.Sparsity.triplet(length, len(index), index, list(range(len(index))))
         return casadi.DM(places, 1.0) @ values
 
-    algebra = nonlinear_models.Algebra(
+    return nonlinear_models.Algebra(
         casadi.sin, casadi.cos, casadi.sum1, casadi.vcat, casadi.DM, np.ndarray.tolist, summed_at
     )
-    options = {"print_time": False, "ipopt": {"print_level": 0, "tol": 1e-6, "max_cpu_time": 60}}
+
+
+def _ranges(model: nonlinear_models.Model) -> dict[str, np.ndarray]:
+    return dict(zip(("lbg", "ubg", "lbx", "ubx"), (*model.limits, *model.bounds), strict=True))
+
+
+def ipopt_in_a_loop(name: str, count: int, grid: str | None = None) -> dict[str, Any]:
+    """One solver, with the data as its parameters. Building it is not timed."""
+    import casadi
+
+    model, data = nonlinear_families.family(name, count, grid)
+    x, item = casadi.SX.sym("x", len(model.start)), casadi.SX.sym("item", data.shape[1])
+    objective, rows = (function(x, item) for function in model.functions(_casadi_algebra()))
+    solver = casadi.nlpsol("peer", "ipopt", {"x": x, "p": item, "f": objective, "g": rows}, _IPOPT)
+    solver(x0=model.start, p=data[0], **_ranges(model))
+    began = time.perf_counter()
+    least = [float(solver(x0=model.start, p=own, **_ranges(model))["f"]) for own in data]
+    return {"seconds": time.perf_counter() - began, "objective": np.array(least)}
+
+
+def ipopt(grid: str | None = None, steps: int = 0) -> dict[str, Any]:
+    """With CasADi's exact sparse derivatives. Loading the solver is not timed."""
+    import casadi
+
+    algebra = _casadi_algebra()
     wanted = nonlinear_models.power_flow(Path(grid)) if grid else nonlinear_models.swing_up(steps)
     for model in (nonlinear_models.swing_up(20), wanted):
         began, x = time.perf_counter(), casadi.SX.sym("x", len(model.start))
         objective, rows = (function(x) for function in model.functions(algebra))
-        solver = casadi.nlpsol("peer", "ipopt", {"x": x, "f": objective, "g": rows}, options)
+        solver = casadi.nlpsol("peer", "ipopt", {"x": x, "f": objective, "g": rows}, _IPOPT)
         built = time.perf_counter()
-        ranges = dict(
-            zip(("lbg", "ubg", "lbx", "ubx"), (*model.limits, *model.bounds), strict=True)
-        )
-        found, ended = solver(x0=model.start, **ranges), time.perf_counter()
+        found, ended = solver(x0=model.start, **_ranges(model)), time.perf_counter()
     return {
         "x": np.ravel(found["x"]),
         "seconds": ended - began,
