@@ -54,6 +54,8 @@ def test_no_imports_run_in_a_circle():
 
 def test_a_name_with_an_underscore_stays_in_its_module():
     of_torch = {"_version", "_C", "_replace", "_asdict"}
+    of_torch |= {f"_vmap_{way}crement_nesting" for way in ("in", "de")}
+    of_torch |= {"_add_batch_dim", "_remove_batch_dim"}
     for module, tree in TREES.items():
         defined, used = set(), set()
         for node in ast.walk(tree):

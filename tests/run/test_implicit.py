@@ -171,7 +171,7 @@ def test_any_rank_gives_the_pseudoinverse(rows, columns, rank, seed):
 def test_on_a_curved_solution_set_the_change_is_the_shortest():
     axes = tensor([1.0, 2.0, 3.0, 4.0]).requires_grad_()
     problem = sfp.Problem(sfp.Constraint(sfp.Point(9.0), lambda x: axes @ x**2))
-    result = sfp.solve(problem, START, tol=1e-4, differentiable=True)
+    result = sfp.solve(problem, START, sfp.MM(), tol=1e-4, differentiable=True)
     assert result.violation > 1e-8
     x, weights = result.x.detach(), randn(4)
     (gradient,) = torch.autograd.grad(result.x @ weights, axes)

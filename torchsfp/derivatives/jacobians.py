@@ -20,7 +20,7 @@ from torchsfp.linalg.matrix import Matrix
 from torchsfp.linalg.vectors import add_scaled, dot, norm, probe, ratio
 
 # Up to so many entries in all seeds, one pass over the rows is quicker than two over the columns.
-_CHEAP_BY_ROWS = 2**13
+_CHEAP_BY_ROWS = 2**15
 
 
 class Jacobian(Protocol):
@@ -102,12 +102,18 @@ class FunctionMap:
         self.sparsity = Pattern(label, sparsity)
         self.vectorized = Vectorized()
         self.differentiates_twice: bool | None = None  # found out when first needed
+        self._units: Tensor | None = None
 
     def linearize(self, x: Tensor) -> tuple[Tensor, "RecordedJacobian"]:
         leaf = x.detach().requires_grad_()
         with torch.enable_grad():
             image = self.evaluate(leaf)
         return image.detach(), RecordedJacobian(self, leaf, image)
+
+    def unit_vectors(self, like: Tensor) -> Tensor:
+        if self._units is None or self._units.shape[0] != like.shape[0]:
+            self._units = torch.eye(like.shape[0], dtype=like.dtype, device=like.device)
+        return self._units
 
     def for_items(self, index: Tensor | int) -> "FunctionMap":
         """A copy shares what is known of the pattern."""
@@ -176,7 +182,14 @@ class RecordedJacobian:
         self._source, self._x, self._image = source, x, image
         self._dense: Tensor | None = None
         self.shape, self.is_recorded = (image.shape[-1], x.shape[-1]), image.requires_grad
-        self.precision, self.items = torch.finfo(x.dtype).eps, x.shape[:-1].numel()
+
+    @property
+    def precision(self) -> float:
+        return torch.finfo(self._x.dtype).eps
+
+    @property
+    def items(self) -> int:
+        return self._x.shape[:-1].numel()
 
     def adjoint(self, y: Tensor, *, create_graph: bool = False) -> Tensor:
         if self._dense is not None and y.ndim == 1 and not create_graph:
@@ -275,9 +288,7 @@ class RecordedJacobian:
         """The operator's value on each unit vector, along the last axis but one."""
         size = like.shape[-1]
         if like.ndim == 1 and size * max(self.shape) <= BLOCK_ENTRIES:
-            return self._source.vectorized(
-                operator, torch.eye(size, dtype=like.dtype, device=like.device)
-            )
+            return self._source.vectorized(operator, self._source.unit_vectors(like))
         blocks = list(self._blocks_on_unit_vectors(operator, like))
         return blocks[0] if len(blocks) == 1 else torch.cat(blocks, -2)
 

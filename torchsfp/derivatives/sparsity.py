@@ -27,7 +27,9 @@ class Probed(Protocol):
     """A Jacobian that is known only by its products."""
 
     shape: tuple[int, int]
-    precision: float
+
+    @property
+    def precision(self) -> float: ...
 
     def sums_of_rows(self, weights: Iterator[Array]) -> Iterator[Array]:
         """For each block of weights (sums, rows), one of shape (items, sums, columns)."""

@@ -48,8 +48,13 @@ def inner(a: Array, b: Array) -> PerItem:
     return a @ b if a.ndim == 1 and len(a) < 5000 else np.einsum("i...,i...->...", a, b)
 
 
+def some(items: PerItem) -> bool:
+    """`items.any()`, which on a NumPy number takes as long as ten operations."""
+    return bool(items.any() if items.ndim else items)
+
+
 def largest(vectors: Array) -> PerItem:
-    return abs(vectors).max(0, initial=0)
+    return np.maximum.reduce(abs(vectors), 0, initial=0)
 
 
 def as_slice(index: Array) -> Array | slice:
@@ -66,6 +71,8 @@ def taken(tree: T, index: Index) -> T:
 
 def merged(items: PerItem, chosen: T, other: T) -> T:
     """`chosen` for the items that are marked, and `other` for the rest."""
+    if not items.ndim:
+        return chosen if items else other
     if items.all() or not items.any():
         return chosen if items.any() else other
     return _mapped(lambda a, b: np.where(items, *_equally_long(a, b)), chosen, other)

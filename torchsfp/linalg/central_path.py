@@ -22,6 +22,7 @@ from torchsfp.linalg.by_item import (
     inner,
     largest,
     merged,
+    some,
     taken,
 )
 from torchsfp.linalg.item_matrices import AnyRows, ItemMatrices, largest_in_rows, rescaled
@@ -127,16 +128,16 @@ class CentralPath:
     def step(self, state: PathState) -> PathState:
         """Where rounding has ruined a factor, the item stays, and is regularised more."""
         is_new = state.steps == 0
-        is_due = is_new if is_new.any() else ~is_new
+        is_due = is_new if some(is_new) else ~is_new
         with np.errstate(all="ignore"):
             system, is_sound = self._factored(state, is_due)
             following = state
-            if is_sound.any():
-                following, error = (self._start if is_new.any() else self._corrected)(state, system)
+            if some(is_sound):
+                following, error = (self._start if some(is_new) else self._corrected)(state, system)
                 is_sound = is_sound & (error < _USABLE_ERROR)
-            if is_sound.any():
+            if some(is_sound):
                 following = self._judged(following, state)
-        if is_sound.all():
+        if not some(~is_sound):
             return following
         raised = 30 * state.regularization
         spoilt = replace(state, regularization=raised, least_regularization=raised)
@@ -161,13 +162,13 @@ class CentralPath:
         at = state.iterate
         products = at.slack * at.z
         step, error = self._direction(system, products)
-        if len(products) and (error < _USABLE_ERROR).any():
+        if len(products) and some(error < _USABLE_ERROR):
             primal, dual = at.step_lengths(step, 1.0)
             gap = inner(at.slack + primal * step.slack, at.z + dual * step.z)
             barrier = state.barrier * np.fmin(1.0, gap / products.sum(0)) ** 3
             step, second = self._direction(system, products + step.slack * step.z - barrier)
             error = np.maximum(error, second)
-        primal, dual = at.step_lengths(step, 0.99)
+        primal, dual = at.step_lengths(step, 1 - np.minimum(np.maximum(state.error, 1e-4), 0.01))
         is_held_back = (state.fruitless > 1) | (state.regularization < _LEAST_REGULARIZATION)
         least = np.where(is_held_back & self._is_soft, _LEAST_IF_SOFT, _LEAST_REGULARIZATION)
         least = np.maximum(least, state.least_regularization / 2)
@@ -201,7 +202,7 @@ class CentralPath:
             least_distance=np.where(improves, distance, state.least_distance),
             fruitless=(state.fruitless + 1) * ~improves,
         )
-        if (is_finite := np.isfinite(distance)).all():
+        if not some(~(is_finite := np.isfinite(distance))):
             return judged
         lost = replace(before, fruitless=before.fruitless + _FRUITLESS_STEPS)
         return merged(is_finite, judged, lost)

@@ -13,7 +13,7 @@ import torch
 from scipy.linalg import lapack
 
 from torchsfp.basics.deadline import check_deadline
-from torchsfp.linalg.by_item import Array, PerItem, each, inner, merged
+from torchsfp.linalg.by_item import Array, PerItem, each, inner, merged, some
 from torchsfp.linalg.convert import with_values
 from torchsfp.linalg.costs import sparse_work
 
@@ -191,7 +191,7 @@ def refined_solve(
         error, earlier = np.sqrt(inner(above, above) + inner(below, below)) / size, best[2]
         best = merged(going & (error < earlier), (x, y, error), best)
         going = going & (rtol < error) & (error < earlier / 3)
-        if not going.any():
+        if not some(going):
             break
         more_x, more_y = saddle.solve(above, below, going)
         x, y = x + more_x, y + more_y

@@ -14,6 +14,8 @@ from torchsfp.linalg.threads import on_host
 
 T = TypeVar("T")
 
+_LONGEST_KEPT = 10_000
+
 
 def total(values: Sequence[T]) -> T:
     return functools.reduce(operator.add, values)
@@ -58,7 +60,23 @@ def every(flags: Tensor) -> bool:
     return bool(np.all(read_back([flags])[0]))
 
 
+def some(flags: Tensor) -> bool:
+    """`flags.any()`, likewise. A device is asked once for each tensor."""
+    if on_host(flags):
+        return bool(flags.any() if flags.ndim else flags)
+    return bool(np.any(read_back([flags])[0]))
+
+
 def probe(like: Tensor, salt: int = 0) -> Tensor:
     """A fixed vector in general position, as long as `like`. It leaves the random state alone."""
-    count = torch.arange(1, like.shape[-1] + 1, dtype=torch.float64, device=like.device)
-    return torch.sin(count * (count * 0.7548776662 + 1.3 + 2.1 * salt)).to(like.dtype)
+    if like.shape[-1] <= _LONGEST_KEPT and on_host(like):
+        return _kept_probe(like.shape[-1], salt, like.dtype, like.device).clone()
+    return _probe(like.shape[-1], salt, like.dtype, like.device)
+
+
+def _probe(length: int, salt: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    count = torch.arange(1, length + 1, dtype=torch.float64, device=device)
+    return torch.sin(count * (count * 0.7548776662 + 1.3 + 2.1 * salt)).to(dtype)
+
+
+_kept_probe = functools.lru_cache(64)(_probe)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsfp.linalg.vectors import every
+from torchsfp.linalg.vectors import every, some
 from torchsfp.methods import policy
 from torchsfp.methods.among_kinks import begun_among_kinks, step_among_kinks
 from torchsfp.methods.interior_point.survey import Survey
@@ -90,7 +90,7 @@ def _newton_step(state: State) -> State:
     inner = GaussNewton().step(State(state.point, state.memory["inner"]))
     memory = {**state.memory, "inner": inner.memory}
     jammed = inner.memory["jammed"]
-    if inner.settled is None or state.point.problem.is_linear or not jammed.any():
+    if inner.settled is None or state.point.problem.is_linear or not some(jammed):
         return State(inner.point, memory, inner.logs, settled=inner.settled)
     stuck = jammed & inner.settled & memory["newton"] & ~memory["has_jammed"]
     back = policy.after_jam(state.point, stuck)
@@ -146,7 +146,7 @@ def _along_central_path(state: State, surveys: dict[int, Survey]) -> State:
 
 
 def _handed_over(state: State, chosen: Tensor) -> State:
-    if not chosen.any():
+    if not some(chosen):
         return state
     point, memory = state.point, dict(state.memory)
     inner = GaussNewton().init(point)

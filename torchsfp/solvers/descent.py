@@ -1,14 +1,17 @@
 """What the methods that descend on the proximity function share."""
 
 import math
+from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsfp.derivatives.jacobians import RecordedJacobian
+from torchsfp.linalg.arrays import Tensors, Values, arrays_for
 from torchsfp.linalg.readback import read_back
 from torchsfp.linalg.threads import on_host
-from torchsfp.linalg.vectors import add_scaled, dot, every, norm, ratio
+from torchsfp.linalg.vectors import add_scaled, dot, norm, ratio
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.sets.boxes import Box
 
@@ -16,57 +19,70 @@ _SUFFICIENT_DECREASE = 1e-4
 _MAX_TRIALS = 60
 
 
+@np.errstate(all="ignore")
 def backtrack(
-    point: Evaluation, direction: Tensor, *, slack: Tensor | None = None, by_rows: bool = False
+    point: Evaluation,
+    direction: Tensor,
+    *,
+    slack: Tensor | None = None,
+    by_rows: bool = False,
+    improve: Callable[[Evaluation], Evaluation] | None = None,
 ) -> tuple[Evaluation, Tensor]:
     """Armijo's search along the projected path, from a step of 1. Returns the point and step.
 
     A trial that leaves a map's or a divergence's domain, or has no finite derivative, is too long
     like any other. An item that finds no decrease stays where it is, with a step of 0. `slack` is
     a rise that passes as rounding. `by_rows` takes the gradient from dense Jacobians, for a caller
-    that will need those anyway.
+    that will need those anyway. `improve` may move the first trial before it is judged.
     """
-    start, gradient, x = point.proximity, point.gradient, point.x
-    ceiling = start if slack is None else start + slack
+    x, arrays = point.x, arrays_for(point.x, point.x.shape[-1])
+    of, choose = arrays.of, arrays.choose
+    start, gradient = of(point.proximity), of(point.gradient)
+    ceiling = start if slack is None else start + of(slack)
     # A user's map is never called on NaN, whatever the direction.
     direction = direction.nan_to_num(0.0, 0.0, 0.0)
-    step = torch.ones_like(start)
+    step = torch.ones_like(point.proximity)
     trial = point.at(x + direction)
+    trial = trial if improve is None else improve(trial)
     for trials in range(_MAX_TRIALS + 1):
-        slope = dot(gradient, trial.x - x).clamp(max=0)
-        rise = trial.proximity - ceiling
-        accepted = rise <= _SUFFICIENT_DECREASE * slope
-        is_low = accepted
+        slope = arrays.dot(gradient, of(trial.x - x))
+        slope = choose(slope > 0, 0.0, slope)
+        rise = of(trial.proximity) - ceiling
+        accepted = is_low = rise <= _SUFFICIENT_DECREASE * slope
         if point.problem.is_curved and (accepted.ndim or not on_host(x) or accepted):
-            accepted = is_low & _has_slope(trial, by_rows)
+            accepted = is_low & _has_slope(trial, by_rows, arrays)
         if not on_host(x):  # if this trial passes, the iteration need not wait again
             read_back([accepted, step, *trial.distances, *trial.bregman_shares.values()])
-        if every(accepted):
+        if arrays.every(accepted):
             return trial, step
-        if is_low is not accepted and (is_low & ~accepted).any() and trial.problem.mend(trial.x):
+        lacks_slope = is_low is not accepted and arrays.some(is_low & ~accepted)
+        if lacks_slope and trial.problem.mend(trial.x):
             trial = Evaluation(trial.problem, trial.x)
-            if every(accepted := is_low & _has_slope(trial, by_rows)):
+            if arrays.every(accepted := is_low & _has_slope(trial, by_rows, arrays)):
                 return trial, step
-        predicted_decrease = -step * dot(gradient, direction)
-        going = ~accepted & (predicted_decrease > torch.finfo(x.dtype).eps * start.abs())
-        if trials == _MAX_TRIALS or not going.any():
+        predicted_decrease = -of(step) * arrays.dot(gradient, of(direction))
+        going = ~accepted & (predicted_decrease > torch.finfo(x.dtype).eps * abs(start))
+        if trials == _MAX_TRIALS or not arrays.some(going):
             break
         # The least point of the parabola through what is known, within safe limits.
-        shrink = (slope / (2 * (slope - rise))).nan_to_num(0.5).where(rise > slope, 0.5)
-        step = torch.where(going, step * shrink.clamp(0.1, 0.5), step)
-        trial = point.at(add_scaled(x, step, direction))
+        shrink = slope / (2 * (slope - rise))
+        shrink = choose((rise > slope) & (shrink < 0.5), choose(shrink > 0.1, shrink, 0.1), 0.5)
+        step = step * choose(going, shrink, 1.0)
+        shorter = add_scaled(x, step, direction)
+        trial = point.at(shorter if x.ndim == 1 else shorter.where(going.unsqueeze(-1), trial.x))
+    accepted = arrays.tensor(accepted)
     return trial.where(accepted, point), step * accepted
 
 
-def _has_slope(point: Evaluation, by_rows: bool) -> Tensor:
+def _has_slope(point: Evaluation, by_rows: bool, arrays: Tensors) -> Values:
     """Whether the gradient is finite, or is not needed since the point is a solution."""
     for _, jacobian in point.linearized if by_rows else ():
         if isinstance(jacobian, RecordedJacobian):
             jacobian.dense()
-    finite = point.gradient.sum(-1).abs() < math.inf
-    if point.problem.objective or (on_host(finite) and every(finite)):
+    finite = abs(arrays.of(point.gradient).sum(-1)) < math.inf
+    if point.problem.objective or (on_host(point.x) and arrays.every(finite)):
         return finite
-    return finite | (point.proximity == 0)
+    return finite | (arrays.of(point.proximity) == 0)
 
 
 def first_step(point: Evaluation, slope: Tensor | None = None) -> Tensor:

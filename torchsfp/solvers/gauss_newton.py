@@ -1,23 +1,27 @@
 """Damped Newton steps on the rows that bind (Levenberg, 1944; Marquardt, 1963; Moré, 1978)."""
 
+import functools
 import math
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchsfp.linalg.arrays import Values
 from torchsfp.linalg.threads import on_host
 from torchsfp.linalg.vectors import dot, every, ratio
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.solvers.base import Solver, State
 from torchsfp.solvers.descent import backtrack, free_entries, has_curved_domain
+from torchsfp.solvers.further_steps import further_steps
 from torchsfp.solvers.models.base import Model
 from torchsfp.solvers.models.choice import binding_choice, binding_model, is_small
 from torchsfp.solvers.models.domain import least_in_domain
 from torchsfp.solvers.models.spectral import Spectral
 from torchsfp.solvers.polyhedral import has_only_equations, is_polyhedral, least_proximity
-from torchsfp.solvers.trust import Region, Step, after_step, next_damping
+from torchsfp.solvers.trust import Forecast, Region, Step, after_step, forecast, next_damping
 
 # How many guesses of the active set come before the central path, in small problems and others.
 _GUESSES_IF_SMALL, _GUESSES = 20, 2
@@ -30,7 +34,8 @@ class GaussNewton(Solver):
     The direction is `−(Σ w Jᵀ (I − ∂P) J + μ D)⁻¹ ∇f` on the entries that a box domain leaves
     free. `D` is the largest diagonal of that matrix so far, so the units of `x` do not matter.
     Where linear inequalities keep changing which of them bind, one step follows the central path.
-    The linear solve is dense, sparse or iterative, whichever costs least.
+    The linear solve is dense, sparse or iterative, whichever costs least. A small nonlinear
+    problem takes chord or BFGS steps too from each Jacobian.
 
     Examples:
         >>> import torchsfp as sfp
@@ -73,55 +78,61 @@ class GaussNewton(Solver):
         jumped = State(end, memory, {"step_size": 1.0})
         return jumped if every(due) else jumped.where(due, self.damped_step(point, memory))
 
+    @np.errstate(all="ignore")
     def damped_step(self, point: Evaluation, memory: dict[str, Any]) -> State:
         problem = point.problem
         model = binding_model(point, None if problem.objective is None else point.second_order)
+        arrays, of, tensor = model.arrays, model.arrays.of, model.arrays.tensor
         metric = memory["metric"].fmax(model.own_curvatures(point))
         model.metric = usable_metric(metric, point)
-        radius, damping, earlier_decrease = memory["region"].unbind(-1)
-        if not every(radius > 0):
-            radius = radius.where(radius > 0, _first_radius(point, model))
+        radius, damping, earlier_decrease = arrays.unbind(memory["region"])
+        if not arrays.every(radius > 0):
+            radius = arrays.choose(radius > 0, radius, _first_radius(point, model))
         direction, damping = newton_direction(model, point, damping, radius)
-        predicted_decrease, eps = -dot(point.gradient, direction), torch.finfo(point.x.dtype).eps
-        size, slack = point.proximity.abs(), None
-        # Rounding hides so small a decrease, but the direction is good while that shrinks.
-        is_fine = predicted_decrease <= eps**0.7 * size
-        has_arrived = is_fine
-        if is_fine.any():
-            is_tiny = (direction.abs() <= eps**0.5 * point.x.abs()).all(-1)
-            has_arrived = is_fine & (is_tiny | (predicted_decrease <= 0.01 * eps * size))
-            if problem.objective is not None:  # stiff terms make much of a tiny step
-                has_arrived = is_fine & (direction.abs() <= 4 * eps * point.x.abs()).all(-1)
-            is_hemmed_in = 4 * dot(model.metric, direction.double().square()) > radius.square()
-            memory = {**memory, "jammed": is_hemmed_in}
-            if every(has_arrived):
-                return State(point, memory, {"step_size": 0.0}, settled=has_arrived)
-            direction = direction * ~has_arrived.unsqueeze(-1)
-            slack = is_fine * size * eps**0.5 if problem.is_curved else None
-        moved, share = backtrack(point, direction, slack=slack, by_rows=isinstance(model, Spectral))
-        if not isinstance(model, Spectral):  # which finds its damping from the radius alone
-            damping = next_damping(damping, share)
-        length = dot(model.metric, (moved.x - point.x).double().square()).sqrt()
-        fall = point.proximity - moved.proximity
-        was_fine = is_fine | (earlier_decrease > 0) & (earlier_decrease <= eps**0.7 * size)
-        figures = (
-            radius,
-            damping,
-            earlier_decrease,
-            predicted_decrease,
-            is_fine,
-            was_fine,
-            share,
-            length,
-            fall,
+        ahead, jammed = forecast(point, direction, arrays), of(memory["jammed"])
+        if arrays.some(ahead.is_fine):
+            jammed = 2 * _length(model, direction) > radius  # hemmed in by the region
+            if arrays.every(ahead.has_arrived):
+                memory = {**memory, "jammed": tensor(jammed)}
+                return State(point, memory, {"step_size": 0.0}, settled=tensor(ahead.has_arrived))
+            direction = direction * tensor(~ahead.has_arrived[..., None])
+        moved, share = _searched(point, direction, model, ahead)
+        if not isinstance(model, Spectral):
+            damping = of(next_damping(tensor(damping), share))
+        items = arrays.by_item(
+            *(radius, damping, earlier_decrease),
+            ahead.decrease,
+            ahead.hidden_decrease,
+            of(share),
+            _length(model, moved.x - point.x),
+            of(point.proximity) - of(moved.proximity),
         )
-        items = torch.stack(figures, -1).reshape(-1, len(figures)).tolist()
         rows = [after_step(Region(*v[:3]), Step(*v[3:]), problem.is_curved) for v in items]
-        region = metric.new_tensor(rows).reshape(memory["region"].shape)
+        region = arrays.from_items(rows, metric)
         is_futile = region[..., 2] < 0
-        jammed = torch.where(is_fine, memory["jammed"], is_futile)
-        memory = {**memory, "metric": metric, "region": region, "jammed": jammed}
-        return State(moved, memory, {"step_size": share}, settled=has_arrived | is_futile)
+        jammed = tensor(arrays.choose(ahead.is_fine, jammed, is_futile))
+        memory = {**memory, "metric": metric, "region": tensor(region), "jammed": jammed}
+        settled = tensor(ahead.has_arrived | is_futile)
+        return State(moved, memory, {"step_size": share}, settled=settled)
+
+
+def _searched(
+    point: Evaluation, direction: Tensor, model: Model, ahead: Forecast
+) -> tuple[Evaluation, Tensor]:
+    slack = None if ahead.slack is None else model.arrays.tensor(ahead.slack)
+    if not isinstance(model, Spectral):
+        return backtrack(point, direction, slack=slack)
+    improve = None
+    # With an objective, or on linear maps, the model is exact to second order already.
+    if model.last_step is not None and not point.problem.is_linear and model.second is None:
+        improve = functools.partial(further_steps, point, model.last_step, ahead)
+    return backtrack(point, direction, slack=slack, by_rows=True, improve=improve)
+
+
+def _length(model: Model, step: Tensor) -> Values:
+    assert model.metric is not None
+    arrays = model.arrays
+    return arrays.dot(arrays.of(model.metric), arrays.of(step.double()) ** 2) ** 0.5
 
 
 def has_central_path(point: Evaluation) -> bool:
@@ -136,8 +147,10 @@ def has_central_path(point: Evaluation) -> bool:
 
 def usable_metric(metric: Tensor, point: Evaluation) -> Tensor:
     """An entry with no curvature gets one at which its own slope would double it or end it."""
-    if on_host(metric) and float(metric.min()) > 0 and float(metric.max()) < math.inf:
-        return metric
+    if on_host(metric):
+        least, most = torch.aminmax(metric)
+        if least.item() > 0 and most.item() < math.inf:
+            return metric
     metric = metric.nan_to_num(0.0, 0.0)
     if point.problem.objective is not None:
         sizes = point.x.abs().where(point.x != 0, 1.0)
@@ -145,21 +158,22 @@ def usable_metric(metric: Tensor, point: Evaluation) -> Tensor:
     return metric.where(metric > 0, 1.0)
 
 
-def _first_radius(point: Evaluation, model: Model) -> Tensor:
+def _first_radius(point: Evaluation, model: Model) -> Values:
     """The length of `x` itself, unless the model is exact or a poor guess would cost a factor."""
     assert model.metric is not None
-    length = dot(model.metric, point.x.double().square()).sqrt()
+    arrays, length = model.arrays, _length(model, point.x)
     if point.problem.objective is not None:
-        return length.where(length > 0, model.metric.sum(-1).sqrt())
+        return arrays.choose(length > 0, length, arrays.of(model.metric).sum(-1) ** 0.5)
     if point.problem.is_linear or not isinstance(model, Spectral):
         return length + math.inf
     # A start near zero says nothing of how far there is to go, but the residual does.
-    return length.where(length > 1e-3 * point.proximity.sqrt(), math.inf)
+    says_enough = length > 1e-3 * arrays.of(point.proximity) ** 0.5
+    return arrays.choose(says_enough, length, length + math.inf)
 
 
 def newton_direction(
-    model: Model, point: Evaluation, damping: Tensor, radius: Tensor
-) -> tuple[Tensor, Tensor]:
+    model: Model, point: Evaluation, damping: Values, radius: Values
+) -> tuple[Tensor, Values]:
     """The step, and the damping that it called for."""
     if has_curved_domain(point):
         return least_in_domain(model, point) - point.x, damping

@@ -6,10 +6,12 @@ No change of the unknowns' units, and no other linear change of them, alters tha
 
 from enum import IntEnum
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsfp.derivatives.jacobians import FunctionMap
+from torchsfp.linalg.arrays import arrays_for
 from torchsfp.linalg.vectors import add_scaled, dot, norm, probe, ratio, total
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.solvers.descent import has_curved_domain
@@ -58,12 +60,15 @@ def examine(point: Evaluation, start: Evaluation, share: float) -> Tensor:
     return finding.where(has_slope, Finding.NO_SLOPE).masked_fill(rounding, Finding.ROUNDING)
 
 
+@np.errstate(all="ignore")
 def _is_plainly_whole(point: Evaluation, source: int) -> bool:
     """Whether a map's change nearby is what its Jacobian says, which spares a closer look."""
     (image, jacobian), nearby = point.linearized[source], point.nearby
     change, step = nearby.linearized[source][0] - image, nearby.x - point.x
-    share = dot(jacobian.adjoint(change), step) / dot(change, change)
-    return bool((((share - 1).abs() < 0.01) & (step != 0).all(-1)).all())
+    arrays = arrays_for(step, max(jacobian.shape))
+    slope, change, step = map(arrays.of, (jacobian.adjoint(change), change, step))
+    share = arrays.dot(slope, step) / arrays.dot(change, change)
+    return arrays.every((abs(share - 1) < 0.01) & (step != 0).all(-1))
 
 
 def newton_gain(point: Evaluation, model: Model) -> tuple[Tensor, Tensor]:

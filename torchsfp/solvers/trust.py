@@ -6,11 +6,46 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsfp.linalg.arrays import Tensors, Values
+from torchsfp.problem.evaluation import Evaluation
+
 
 def next_damping(damping: Tensor, step_size: Tensor) -> Tensor:
     """Marquardt's rule: less after a full step, and more after a very short one."""
     eased = torch.where(step_size == 1, damping / 10 * (damping > 1e-12), damping)
     return torch.where(step_size < 0.1, (30 * damping).clamp(1e-7, 1e6), eased)
+
+
+class Forecast(NamedTuple):
+    decrease: Values
+    """The fall along the whole direction, if the slope held: twice that of an exact model."""
+    hidden_decrease: Values
+    """The most that rounding hides. A direction is still good while its decrease shrinks."""
+    is_fine: Values
+    """Whether this one is hidden."""
+    has_arrived: Values
+    slack: Values
+    """A rise that passes as rounding, if there is one."""
+
+
+def forecast(point: Evaluation, direction: Tensor, arrays: Tensors) -> Forecast:
+    eps, size, step = (
+        torch.finfo(point.x.dtype).eps,
+        abs(arrays.of(point.proximity)),
+        arrays.of(direction),
+    )
+    decrease = -arrays.dot(arrays.of(point.gradient), step)
+    hidden = eps**0.7 * size
+    is_fine = decrease <= hidden
+    if not arrays.some(is_fine):
+        return Forecast(decrease, hidden, is_fine, is_fine, None)
+    if point.problem.objective is None:
+        is_tiny = (abs(step) <= eps**0.5 * abs(arrays.of(point.x))).all(-1)
+        is_tiny = is_tiny | (decrease <= 0.01 * eps * size)
+    else:  # stiff terms make much of a tiny step
+        is_tiny = (abs(step) <= 4 * eps * abs(arrays.of(point.x))).all(-1)
+    slack = is_fine * size * eps**0.5 if point.problem.is_curved else None
+    return Forecast(decrease, hidden, is_fine, is_fine & is_tiny, slack)
 
 
 class Region(NamedTuple):
@@ -25,11 +60,8 @@ class Region(NamedTuple):
 
 class Step(NamedTuple):
     predicted_decrease: float
-    """The fall along the whole direction, if the slope held: twice that of an exact model."""
-    is_fine: bool
-    """Whether so small a fall is hidden by rounding."""
-    was_fine: bool
-    """Whether that holds of this step or the one before, which may have led uphill unseen."""
+    hidden_decrease: float
+    """The most that rounding hides."""
     share: float
     length: float
     fall: float
@@ -37,10 +69,13 @@ class Step(NamedTuple):
 
 def after_step(region: Region, step: Step, is_curved: bool) -> Region:
     radius, damping, earlier_decrease = region
-    is_futile = step.predicted_decrease >= earlier_decrease and (step.was_fine or step.share == 0)
+    is_fine = step.predicted_decrease <= step.hidden_decrease
+    # The step before may have led uphill unseen.
+    was_fine = is_fine or 0 < earlier_decrease <= step.hidden_decrease
+    is_futile = step.predicted_decrease >= earlier_decrease and (was_fine or step.share == 0)
     if is_futile or not 0 < step.predicted_decrease < math.inf:
         return Region(radius, damping, -1.0)
-    quality = 1.0 if step.is_fine else step.fall / step.predicted_decrease
+    quality = 1.0 if is_fine else step.fall / step.predicted_decrease
     decrease = step.predicted_decrease if step.share else 0.0
     if not is_curved:  # only a row or a bound that the model left out can cut its step short
         return Region(radius, damping, decrease)

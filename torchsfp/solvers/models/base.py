@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsfp.derivatives.jacobians import IdentityMap, Jacobian
+from torchsfp.linalg.arrays import Values, arrays_for
 from torchsfp.linalg.curvature import Curvature
 from torchsfp.linalg.vectors import dot, probe, ratio, total
 from torchsfp.problem.evaluation import Evaluation
@@ -27,6 +28,7 @@ class Model:
         problem, self.binding, self.second_order = point.problem, binding, second_order
         sources = [t.source for t in problem.terms] if binding else range(len(problem.maps))
         curvatures = point.binding_curvatures if binding else point.curvatures
+        self.arrays = arrays_for(point.x, point.x.shape[-1])
         self.diagonal = point.x.new_zeros(point.x.shape[-1])
         self.mapped: list[int] = []
         self.parts: list[tuple[Jacobian, Curvature]] = []
@@ -63,17 +65,18 @@ class Model:
         raise NotImplementedError
 
     def within(
-        self, point: Evaluation, free: Tensor | None, damping: Tensor, radius: Tensor
-    ) -> tuple[Tensor, Tensor]:
+        self, point: Evaluation, free: Tensor | None, damping: Values, radius: Values
+    ) -> tuple[Tensor, Values]:
         """A step no longer than `radius` in the metric, and the damping that it called for."""
         assert self.metric is not None
+        damping, radius = map(self.arrays.tensor, (damping, radius))
         step = self.solve(point, free, damping)
         excess = (dot(self.metric, step.double() ** 2).sqrt() / radius).nan_to_num(1.0, 1.0)
         # The curvature along a step tells how much damping would have made it short enough.
         slope = dot(point.gradient, step).double().abs()
         needed = (excess - 3) * ratio(slope, dot(self.metric, step.double() ** 2))
         damping = damping + needed.clamp(min=0)
-        return step / excess.clamp(min=1).unsqueeze(-1).to(step.dtype), damping
+        return step / excess.clamp(min=1).unsqueeze(-1).to(step.dtype), self.arrays.of(damping)
 
     def split_gradient(self, point: Evaluation) -> tuple[Tensor, list[Tensor]]:
         """`∇f = own + Σ (R J)ᵀ residual`, with a residual for each part and `Rᵀ R = C`."""

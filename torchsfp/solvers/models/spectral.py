@@ -4,18 +4,50 @@ That gives the step for every damping at once. Without a `second_order` the dire
 Jacobian itself and not from its square, which keeps twice as many digits.
 """
 
+import math
+from typing import NamedTuple
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsfp.derivatives.jacobians import IdentityMap, Jacobian
-from torchsfp.linalg.vectors import dot, times
+from torchsfp.linalg.arrays import Tensors, Values, arrays_for
+from torchsfp.linalg.vectors import times
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.solvers.models.base import Model, stacked_roots
 
 _EPS = torch.finfo(torch.float64).eps
 
 
+class Axes(NamedTuple):
+    """The model's directions as rows, of unit length in its metric, and the curvature of each."""
+
+    arrays: Tensors
+    directions: Values
+    sizes: Values
+    dtype: torch.dtype
+
+    def along(self, gradient: Tensor) -> Values:
+        gradient = gradient if self.dtype == torch.float64 else gradient.double()
+        return self.arrays.times(self.directions, self.arrays.of(gradient))
+
+    def in_unknowns(self, step: Values) -> Tensor:
+        step = self.arrays.tensor(self.arrays.times(self.directions.swapaxes(-1, -2), step))
+        return step if step.dtype == self.dtype else step.to(self.dtype)
+
+
+class DampedStep(NamedTuple):
+    """The step is `−slopes / axes.sizes`, and those sizes include the `damping`."""
+
+    axes: Axes
+    slopes: Values
+    damping: Values
+
+
 class Spectral(Model):
+    last_step: DampedStep | None = None
+
     def __init__(
         self, point: Evaluation, *, binding: bool = False, second_order: Jacobian | None = None
     ) -> None:
@@ -29,6 +61,9 @@ class Spectral(Model):
             if second_order is None
             else second_order.dense().double().nan_to_num(0.0, 0.0, 0.0)
         )
+        width = point.x.shape[-1]
+        self.arrays = arrays_for(point.x, width * max(width, self.rows.shape[-2]))
+        self._rows = self.arrays.of(self.rows)
 
     def times(self, v: Tensor) -> Tensor:
         product = times(self.rows.mT, times(self.rows, v.double()))
@@ -36,52 +71,59 @@ class Spectral(Model):
         return product.to(v.dtype)
 
     def own_curvatures(self, point: Evaluation) -> Tensor:
-        own = self.rows.square().sum(-2)
+        own = self.arrays.tensor((self._rows * self._rows).sum(-2))
         return own if self.second is None else own + self.second.diagonal(dim1=-2, dim2=-1).abs()
 
-    def _decomposed(self, point: Evaluation, free: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-        """The directions as rows, the size of each one's curvature, and the slope along it."""
+    def _decomposed(self, point: Evaluation, free: Tensor | None) -> Axes:
         assert self.metric is not None
-        scale = self.metric.rsqrt().unsqueeze(-2)
-        scale = scale if free is None else scale * free.unsqueeze(-2)
-        rows = (self.rows * scale).nan_to_num_(0.0, 0.0, 0.0)
+        of, xp = self.arrays.of, self.arrays.xp
+        scale = of(self.metric)[..., None, :] ** -0.5
+        scale = scale if free is None else scale * of(free)[..., None, :]
+        rows = self._rows * scale
+        rows = xp.where(xp.isfinite(rows), rows, 0.0)
         if self.second is None:
-            _, roots, directions = torch.linalg.svd(rows, full_matrices=False)
-            values = sizes = roots.square()
-            least = sizes[..., :1] * (4 * torch.finfo(point.x.dtype).eps) ** 2
+            _, roots, directions = xp.linalg.svd(rows, full_matrices=False)
+            values = roots * roots
+            least = values[..., :1] * (4 * torch.finfo(point.x.dtype).eps) ** 2
             # A curvature that is mere rounding comes with a slope that is, and gets no step.
-            sizes = sizes.masked_fill(sizes <= least, torch.inf)
+            sizes = xp.where(values <= least, math.inf, values)
         else:
-            values, vectors = torch.linalg.eigh(rows.mT @ rows + scale.mT * self.second * scale)
-            least = (4 * _EPS * values.abs().amax(-1, keepdim=True)).clamp(min=1e-30)
-            directions, sizes = vectors.mT, values.abs().maximum(least)
+            second = scale.swapaxes(-1, -2) * of(self.second) * scale
+            whole = rows.swapaxes(-1, -2) @ rows + second
+            values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(whole), whole, 0.0))
+            least = (4 * _EPS * xp.amax(abs(values), -1)[..., None]).clip(min=1e-30)
+            directions, sizes = vectors.swapaxes(-1, -2), xp.maximum(abs(values), least)
         self._raw = values, least
-        directions = directions * scale
-        return directions, sizes, times(directions, point.gradient.double())
+        return Axes(self.arrays, directions * scale, sizes, point.x.dtype)
 
     @property
     def curvatures(self) -> Tensor:
         """Those of the last solve, in the metric. Any that is mere rounding is zero."""
         values, least = self._raw
-        return values * (values.abs() > least)
+        return self.arrays.tensor(values * (abs(values) > least))
 
+    @np.errstate(all="ignore")
     def solve(self, point: Evaluation, free: Tensor | None, damping: Tensor | None) -> Tensor:
-        directions, sizes, slopes = self._decomposed(point, free)
-        sizes = sizes if damping is None else sizes + damping.unsqueeze(-1)
-        return times(directions.mT, slopes / sizes).to(point.x.dtype)
+        axes = self._decomposed(point, free)
+        sizes = axes.sizes if damping is None else axes.sizes + self.arrays.of(damping)[..., None]
+        return axes.in_unknowns(axes.along(point.gradient) / sizes)
 
+    @np.errstate(all="ignore")
     def within(
-        self, point: Evaluation, free: Tensor | None, damping: Tensor, radius: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        directions, sizes, slopes = self._decomposed(point, free)
-        step, limit = slopes / sizes, 1.1 * radius
+        self, point: Evaluation, free: Tensor | None, damping: Values, radius: Values
+    ) -> tuple[Tensor, Values]:
+        """It finds its damping from the radius alone, and leaves the step in `last_step`."""
+        arrays, axes = self.arrays, self._decomposed(point, free)
+        slopes, sizes = axes.along(point.gradient), axes.sizes
+        step, added = slopes / sizes, 0 * damping
         # Newton's method on 1 / length, which is nearly linear in the damping (Moré, 1978).
         for _ in range(10):
-            length = torch.linalg.vector_norm(step, dim=-1)
-            too_long = length > limit
-            if not too_long.any():
+            length = arrays.norm(step)
+            if not arrays.some(too_long := length > 1.1 * radius):
                 break
-            more = (length / radius - 1) * length.square() / dot(step, step / sizes)
-            sizes = sizes + (more if more.ndim == 0 else more.where(too_long, 0.0).unsqueeze(-1))
+            more = (length / radius - 1) * length**2 / arrays.dot(step, step / sizes)
+            added = arrays.choose(too_long, added + more, added)
+            sizes = axes.sizes + added[..., None]
             step = slopes / sizes
-        return times(directions.mT, step).to(point.x.dtype), damping
+        self.last_step = DampedStep(Axes(arrays, axes.directions, sizes, axes.dtype), slopes, added)
+        return axes.in_unknowns(step), damping
