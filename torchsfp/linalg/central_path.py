@@ -114,7 +114,8 @@ class CentralPath:
         """For a lone item."""
         state = self.origin()
         while not state.has_ended:
-            if (state := self.step(state)).steps:
+            steps, state = state.steps, self.step(state)
+            if state.steps > steps:
                 yield state
 
     def origin(self) -> PathState:
@@ -192,11 +193,13 @@ class CentralPath:
         cost = cost + inner(at.y**2, self.sides.softness)
         gap = gap + abs(inner(at.y, residuals.primal)) + abs(inner(at.values, residuals.dual))
         error = np.maximum(primal / (1 + largest(x)), dual / (1 + largest(transposed)))
+        # The cost of soft rows alone is positive, and may be of any size.
+        error = np.maximum(error, gap / (cost + (1e-30 if self._is_soft else 1e-6)))
         distance = primal + dual + barrier
         improves = distance < 0.9 * state.least_distance
         judged = replace(
             state,
-            error=np.maximum(error, gap / (cost + 1e-6)),
+            error=error,
             barrier=barrier,
             steps=state.steps + 1,
             least_distance=np.where(improves, distance, state.least_distance),

@@ -73,7 +73,7 @@ class GaussNewton(Solver):
             return replace(stepped, memory=memory, settled=stepped.settled & ~again)
         memory = {**memory, "guesses": guesses - 1 * due}
         point.problem.announce("InteriorPoint", "the active set of the linear rows keeps changing")
-        end = least_proximity(point, dense=binding_choice(point).kind != "sparse")
+        end = least_proximity(point)
         point.problem.announce("GaussNewton", "the central path has ended")
         jumped = State(end, memory, {"step_size": 1.0})
         return jumped if every(due) else jumped.where(due, self.damped_step(point, memory))

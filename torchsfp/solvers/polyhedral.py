@@ -1,5 +1,9 @@
 """The least proximity of linear maps under intervals in a box, which is a quadratic program."""
 
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import torch
@@ -12,8 +16,10 @@ from torchsfp.sets.base import Set
 from torchsfp.sets.boxes import Box, Intervals
 
 if TYPE_CHECKING:
-    from torchsfp.linalg.central_path import QuadraticProgram
+    from torchsfp.linalg.central_path import PathState, QuadraticProgram
     from torchsfp.problem.program import Program
+
+_DIVERGING, _EXACT_ENOUGH = 100, 1e-9
 
 
 def is_polyhedral(problem: BoundProblem) -> bool:
@@ -34,44 +40,76 @@ def has_only_equations(problem: BoundProblem, x: Tensor) -> bool:
     return problem.domain is None and all(is_equation(term.set) for term in problem.terms)
 
 
-def least_proximity(point: Evaluation, *, dense: bool) -> Evaluation:
+def least_proximity(point: Evaluation) -> Evaluation:
     """A feasible point if the path finds one; otherwise the compromise that the weights define."""
-    from torchsfp.linalg.central_path import CentralPath
     from torchsfp.problem.program import Program
 
     if point.x.ndim == 2:
-        ends = [least_proximity(item, dense=dense).x for item in point.items()]
+        ends = [least_proximity(item).x for item in point.items()]
         return Evaluation(point.problem, torch.stack(ends))
     program, best = Program(point, None), point
-    hard = program.quadratic()
-    for path in (CentralPath(q, dense=dense) for q in (hard, _softened(program, hard))):
-        for state in path:
-            trial = point.at(point.x + program.tensor(path.x(state.iterate)))
-            best = trial if trial.proximity < best.proximity else best
-            if max(best.distances) <= point.problem.tol / 2 and best.proximity < point.proximity:
-                return best
-            if state.error < 1e-15:
-                break
+    for trial in itertools.chain(_hard_path(program), _soft_path(program)):
+        best = trial if trial.proximity < best.proximity else best
+        if max(best.distances) <= point.problem.tol / 2 and best.proximity < point.proximity:
+            break
     return best
 
 
-def is_least(point: Evaluation, share: float, *, dense: bool) -> Tensor:
+def is_least(point: Evaluation, share: float) -> Tensor:
     """Whether the duality gap of the central path shows that no more than `share` can be gained."""
-    from torchsfp.linalg.central_path import CentralPath
     from torchsfp.problem.program import Program
 
     if point.x.ndim == 2:
-        return torch.stack([is_least(item, share, dense=dense) for item in point.items()])
-    program = Program(point, None)
-    path = CentralPath(_softened(program, program.quadratic()), dense=dense)
+        return torch.stack([is_least(item, share) for item in point.items()])
+    known = _known_least(point)
+    steps = _soft_path(Program(point, None))
+    while known.error > share / 10:
+        if next(steps, None) is None:
+            return torch.zeros_like(point.proximity, dtype=torch.bool)
+    return (point.proximity - known.proximity).abs() <= share * point.proximity
+
+
+@dataclass
+class _Least:
+    """The least proximity, from the iterate with the smallest relative KKT error so far."""
+
+    proximity: float = math.inf
+    error: float = math.inf
+
+
+def _known_least(point: Evaluation) -> _Least:
+    return point.problem.remember("least proximity", _Least)
+
+
+def _hard_path(program: "Program") -> Iterator[Evaluation]:
+    least_barrier = math.inf
+    for state, trial in _along(program, program.quadratic()):
+        yield trial
+        least_barrier = min(least_barrier, state.barrier)
+        # In an empty region the multipliers grow without bound.
+        if state.error < 1e-15 or state.barrier > _DIVERGING * least_barrier:
+            return
+
+
+def _soft_path(program: "Program") -> Iterator[Evaluation]:
+    softness = program.of_rows([1 / term.weight for term in program.point.problem.terms])
+    known = _known_least(program.point)
+    for state, trial in _along(program, program.quadratic()._replace(softness=softness)):
+        if state.error < known.error:
+            known.proximity, known.error = float(trial.proximity), state.error
+        yield trial
+        if state.error < _EXACT_ENOUGH:
+            return
+
+
+def _along(
+    program: "Program", quadratic: "QuadraticProgram"
+) -> Iterator[tuple["PathState", Evaluation]]:
+    from torchsfp.linalg.central_path import CentralPath
+    from torchsfp.linalg.saddle_choice import cheapest_saddle
+
+    dense = cheapest_saddle(None, quadratic.rows, program.is_equation)[0]
+    path = CentralPath(quadratic, dense=dense)
     for state in path:
-        if state.error <= share / 10:
-            least = point.at(point.x + program.tensor(path.x(state.iterate))).proximity
-            return (point.proximity - least).abs() <= share * point.proximity
-    return torch.zeros_like(point.proximity, dtype=torch.bool)
-
-
-def _softened(program: "Program", hard: "QuadraticProgram") -> "QuadraticProgram":
-    return hard._replace(
-        softness=program.of_rows([1 / t.weight for t in program.point.problem.terms])
-    )
+        step = program.tensor(path.x(state.iterate))
+        yield state, program.point.at(program.point.x + step)

@@ -17,7 +17,7 @@ from torchsfp.problem.evaluation import Evaluation
 from torchsfp.solvers.descent import has_curved_domain
 from torchsfp.solvers.gauss_newton import free_and_downhill, has_central_path, usable_metric
 from torchsfp.solvers.models.base import Model
-from torchsfp.solvers.models.choice import binding_choice, binding_model
+from torchsfp.solvers.models.choice import binding_model
 from torchsfp.solvers.models.iterative import Iterative
 from torchsfp.solvers.models.spectral import Spectral
 from torchsfp.solvers.polyhedral import is_least
@@ -51,7 +51,7 @@ def examine(point: Evaluation, start: Evaluation, share: float) -> Tensor:
     elif point.problem.is_linear:
         level = _stays_level(point, share)
         if not level.all() and has_central_path(point):  # a degenerate active set misleads Newton
-            level |= is_least(point, share, dense=binding_choice(point).kind != "sparse")
+            level |= is_least(point, share)
         finding = finding.where(level, Finding.SLOPE)
     else:
         finding = _nonlinear_finding(point, start, share)
