@@ -1,5 +1,7 @@
 """The default solver on a quick part of the public suites."""
 
+import json
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -8,6 +10,8 @@ import torch
 
 import torchsfp as sfp
 from tests.suites import FOLDER, needs_suites, suite_files
+from torchsfp.applications import quadratic_program
+from torchsfp.linalg.central_path import CentralPath
 
 pytestmark = needs_suites
 
@@ -64,3 +68,23 @@ def test_a_cost_below_the_optimum_gives_the_weighted_compromise(name):
     excess = cvxpy.pos(program.linear @ x - least + 0.1 * abs(least))
     best = cvxpy.Problem(cvxpy.Minimize(cvxpy.sum_squares(rows[0] @ x - image) + 0.01 * excess**2))
     assert 2 * result.proximity == pytest.approx(best.solve("CLARABEL"), 1e-5)
+
+
+@pytest.mark.parametrize("name", ["chemcom", "pang", "refinery"])
+def test_the_central_path_of_an_empty_region_ends_once_it_has_the_answer(name, monkeypatch):
+    program = suite_files.read_linear_program(FOLDER / "netlib_infeasible" / f"{name}.mps.gz")
+    constraint = sfp.Constraint(sfp.Box(*program.limits), program.matrix)
+    states, step = [], CentralPath.step
+    monkeypatch.setattr(CentralPath, "step", lambda *args: states.append(step(*args)) or states[-1])
+    result = sfp.solve(sfp.Problem(constraint, sfp.Box(*program.bounds)), 0 * program.linear)
+    assert result.status == "stationary" and states[-1].error < 1e-9
+    assert not any(state.has_ended for state in states)
+
+
+def test_the_path_goes_on_while_only_its_dual_residual_stands_still():
+    path = FOLDER / "maros_meszaros" / "QFORPLAN.mat"
+    program = suite_files.read_quadratic_program(path)
+    result = quadratic_program(program.quadratic, program.linear, program.matrix, *program.limits)
+    least = json.loads(path.with_name("optima.json").read_text())[path.stem]
+    assert result.optimal and result.method == "InteriorPoint"
+    assert program.objective(result.x.numpy()) == pytest.approx(least, 1e-6)

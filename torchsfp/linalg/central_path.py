@@ -33,7 +33,7 @@ from torchsfp.linalg.saddle_choice import saddle_for
 
 _MOST_STEPS = 200
 _FRUITLESS_STEPS = 20
-_USABLE_ERROR = 1e-6
+_USABLE_ERROR, _ROUNDING = 1e-6, 1e-11
 # Regularization holds back each step. Soft rows regularise the system, and can do with less.
 _LEAST_REGULARIZATION, _LEAST_IF_SOFT = 1e-14, 1e-22
 
@@ -195,7 +195,14 @@ class CentralPath:
         error = np.maximum(primal / (1 + largest(x)), dual / (1 + largest(transposed)))
         # The cost of soft rows alone is positive, and may be of any size.
         error = np.maximum(error, gap / (cost + (1e-30 if self._is_soft else 1e-6)))
-        distance = primal + dual + barrier
+        # Unequal step lengths may hold one residual up while the others fall, which a product still
+        # shows. With soft rows that stall must show, since it lowers the regularisation.
+        parts = (
+            np.maximum(primal, _ROUNDING)
+            * np.maximum(dual, _ROUNDING)
+            * np.maximum(barrier, _ROUNDING / 1e3)
+        )
+        distance = primal + dual + barrier if self._is_soft else np.cbrt(parts)
         improves = distance < 0.9 * state.least_distance
         judged = replace(
             state,
