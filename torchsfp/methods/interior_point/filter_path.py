@@ -267,6 +267,7 @@ class FilterPath:
         for _ in range(_RESTORING_STEPS):
             if not going.any():
                 break
+            inner = path._with_fresh_multipliers(inner, inner.shift > _RUNAWAY_SHIFT)
             inner, going = path._newton_step(inner, 1e-12, going)
             new = inner.iterate._replace(y=0 * at.y)
             trial = problem.trial(path.point(inner).trial.values)
