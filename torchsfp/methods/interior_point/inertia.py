@@ -57,10 +57,13 @@ class KKTMatrix:
         is_usable = items & self.saddle.factor(top, system.bottom + self._static_dual(at), items)
         return system, is_usable & self.saddle.is_definite() if is_usable.any() else is_usable
 
-    def _static_dual(self, at: Iterate) -> Array:
-        """Where the rows are nearly dependent the multipliers grow, and it must not stop them."""
+    def _static_dual(self, at: Iterate) -> PerItem:
+        """On every row, since an active inequality ends as stiff as an equation.
+
+        Where the rows are nearly dependent the multipliers grow, and it must not stop them.
+        """
         size = _STATIC_DUAL_IF_PIVOTED if self._dense else _STATIC_DUAL
-        return size / np.maximum(1.0, largest(at.y) / 1e3) * for_all(self.sides.is_equation, at.y)
+        return size / np.maximum(1.0, largest(at.y) / 1e3)
 
     def corrected(
         self, at: Iterate, residuals: Residuals, excess: Array, last: PerItem, items: PerItem
