@@ -1,3 +1,4 @@
+import functools
 import json
 import math
 import pickle
@@ -155,6 +156,52 @@ def test_solve_finds_a_power_flow_along_the_central_path():
     rows = sfp.Constraint(sfp.Box(*model.limits), model.functions(nonlinear_programs.TORCH)[1])
     result = sfp.solve(sfp.Problem(rows, sfp.Box(*model.bounds)), model.start, max_iter=150)
     assert result.status == "feasible" and "InteriorPoint" in result.method
+
+
+@pytest.mark.parametrize("call", ["solve", "minimize"])
+def test_a_nonlinear_empty_region_ends_at_its_compromise_along_the_central_path(call):
+    """No torque of 0.05 swings the pendulum up in time."""
+    model = nonlinear_models.swing_up(60)
+    objective, rows = model.functions(nonlinear_programs.TORCH)
+    lower, upper = (np.append(b[:122], np.sign(b[122:]) * 0.05) for b in model.bounds)
+    problem = sfp.Problem(sfp.Constraint(sfp.Box(-1e-3, 1e-3), rows, 3.0), sfp.Box(lower, upper))
+    if call == "solve":
+        result = sfp.solve(problem, model.start, max_iter=150)
+    else:
+        result = sfp.minimize(objective, problem, model.start, max_iter=150)
+        assert result.infeasible and not result.optimal
+    assert result.status == "stationary"
+
+    def proximity(x):
+        x = tensor(x).requires_grad_()
+        value = 1.5 * (rows(x).abs() - 1e-3).relu().square().sum()
+        return value.item(), torch.autograd.grad(value, x)[0].numpy()
+
+    options = {"bounds": np.c_[lower, upper], "options": {"ftol": 0, "gtol": 0, "maxiter": 200}}
+    polished = scipy.optimize.minimize(proximity, result.x.numpy(), jac=True, **options)
+    assert result.proximity == pytest.approx(polished.fun, 1e-7)
+
+
+@needs_suites
+@pytest.mark.parametrize("call", ["solve", "minimize"])
+def test_a_grid_that_cannot_meet_its_load_has_a_compromise(call):
+    model = nonlinear_models.power_flow(FOLDER / "pglib/case60_c__api.m.gz")
+    objective, rows = model.functions(nonlinear_programs.TORCH)
+    more = 0.5 * (np.arange(len(model.limits[0])) < 60)
+    loaded = sfp.Constraint(sfp.Box(*(limit + more for limit in model.limits)), rows)
+    arguments = sfp.Problem(loaded, sfp.Box(*model.bounds)), model.start
+    call = sfp.solve if call == "solve" else functools.partial(sfp.minimize, objective)
+    result = call(*arguments, max_iter=90)
+    assert result.status == "stationary" and "InteriorPoint" in result.method
+
+
+@needs_suites
+def test_active_inequalities_do_not_ruin_the_last_factors():
+    model = nonlinear_models.power_flow(FOLDER / "pglib/case89_pegase.m.gz")
+    for seed in range(3):
+        start = model.start + 0.005 * randn(len(model.start), seed=seed).numpy()
+        result = nonlinear_programs.minimized(model._replace(start=start), max_iter=60)
+        assert (result.optimal, result.method) == (True, "InteriorPoint")
 
 
 @needs_suites

@@ -135,11 +135,15 @@ def _along_central_path(state: State, surveys: dict[int, Survey]) -> State:
     from torchsfp.methods.interior_point.feasibility import least_violation
 
     x, memory = state.point.x.clone(), state.memory
-    chosen = torch.zeros_like(memory["newton"])
+    chosen, is_compromise = (torch.zeros_like(memory["newton"]) for _ in range(2))
     for k, survey in surveys.items():
-        x.view(-1, x.shape[-1])[k], chosen.view(-1)[k] = least_violation(survey).x, True
+        found = least_violation(survey)
+        x.view(-1, x.shape[-1])[k], chosen.view(-1)[k] = found.point.x, True
+        is_compromise.view(-1)[k] = found.is_compromise
     point = Evaluation(state.point.problem, x)
     memory = {**memory, "was_interior": memory["was_interior"] | chosen}
+    # Newton steps that get no further than such a point have met no kink.
+    memory["has_jammed"] = memory["has_jammed"] | is_compromise
     memory["mark"] = point.proximity.where(chosen, memory["mark"])
     settled = None if state.settled is None else state.settled & ~chosen
     return _handed_over(State(point, memory, state.logs, settled=settled), chosen)

@@ -226,7 +226,11 @@ class Minimizing(Solver):
             found, fall = state.point, 0.01 if is_first else 10 * torch.finfo(point.x.dtype).eps
             progress.x = found.x.where(wanted.unsqueeze(-1), point.x)
             progress.memory = {"inner": state}
-            going &= ~task.is_feasible(found) & (found.proximity < point.proximity * (1 - fall))
+            going &= ~task.is_feasible(found)
+            if is_first and every(lacks_point & going & policy.is_empty(state) | ~progress.running):
+                progress.decide(going, Verdict.GAVE_UP)
+                is_first = False
+            going &= found.proximity < point.proximity * (1 - fall)
             going = going if state.settled is None else going & ~state.settled
             going &= not (is_first and task.objective.maps)  # plain steps crawl along kinks
         if not going.any():

@@ -26,7 +26,7 @@ from torchsfp.methods.structure import has_curved_set
 from torchsfp.objectives.envelope import Nonsmooth
 from torchsfp.problem.evaluation import Evaluation
 from torchsfp.sets.boxes import Intervals
-from torchsfp.solvers.base import Solver
+from torchsfp.solvers.base import Solver, State
 from torchsfp.solvers.descent import has_curved_domain
 from torchsfp.solvers.gauss_newton import GaussNewton
 from torchsfp.solvers.lbfgs import LBFGS
@@ -287,6 +287,14 @@ def begins_with_splitting(task: Task, method: AugmentedLagrangian) -> bool:
 def after_splitting(fall: Tensor) -> Tensor:
     """The items that subproblems would serve better. `fall` is that of an iteration's residual."""
     return ~(fall > _BRISK_FALL)
+
+
+def is_empty(state: State) -> Tensor | bool:
+    """The items whose search for a first point has ended at a compromise, after the central path.
+    Penalties would most likely lead there again, which only a small problem can afford to see."""
+    if state.settled is None or is_small(state.point):
+        return False
+    return state.settled & state.memory.get("was_interior", False)
 
 
 def after_interior_point(point: Evaluation, gave_up: Tensor) -> bool:

@@ -179,10 +179,14 @@ class Formulation:
     def far_from(self, x: Array) -> Array:
         return self.inside(x + (1 + abs(x)) * mixed(len(x), x))
 
-    def of_rows(self, by_term: Sequence[float]) -> Array:
-        """From a number for each constraint to one for each row."""
-        blocks = self.constant + self.varying
-        return np.repeat([by_term[b.term or 0] for b in blocks], [len(b.kept) for b in blocks])
+    def softness_of_weights(self) -> Array:
+        """For each row, the softness at which its cost is its share of the proximity.
+
+        The domain's rows stay hard.
+        """
+        blocks, terms = self.constant + self.varying, self.point.problem.terms
+        own = [0.0 if block.term is None else 1 / terms[block.term].weight for block in blocks]
+        return np.repeat(own, [len(block.kept) for block in blocks])
 
     def as_blocks(self, images: list[Tensor], signed: Tensor) -> tuple[Tensor, ...]:
         """From a multiplier for each value to one for each entry of each image, and each kink."""

@@ -92,7 +92,7 @@ def _hard_path(program: "Program") -> Iterator[Evaluation]:
 
 
 def _soft_path(program: "Program") -> Iterator[Evaluation]:
-    softness = program.of_rows([1 / term.weight for term in program.point.problem.terms])
+    softness = program.softness_of_weights()
     known = _known_least(program.point)
     for state, trial in _along(program, program.quadratic()._replace(softness=softness)):
         if state.error < known.error:

@@ -29,6 +29,7 @@ _BLOCKED, _MOST_BLOCKED_STEPS = 0.1, 8
 _RUNAWAY_SHIFT = 1e6
 # Restoration aims at this share of θ, and accepts the paper's 0.9.
 _RESTORED, _SOFTNESS, _RESTORING_STEPS = 1e-3, 1e-4, 60
+_RESTORING_TOL = 1e-8
 
 
 class UnusableStart(Unsuitable):
@@ -50,6 +51,8 @@ class FilterState:
     blocked_steps: PerItem
     is_jammed: PerItem
     """Whether the line search cut the last step to a sliver, as it does on a kink."""
+    least_theta: PerItem
+    """Where restoration last converged short of its aim, or zero once it has done so in vain."""
 
 
 class FilterPath:
@@ -129,7 +132,7 @@ class FilterPath:
         if point is None:
             return None, is_finite
         self._latest, filter = point, Filter.empty(np.fmax(1.0, self.problem.theta(at, trial)))
-        blanks = (each(blank, at.y) for blank in (0.0, 0.0, 0, False))
+        blanks = (each(blank, at.y) for blank in (0.0, 0.0, 0, False, np.inf))
         return FilterState(at, barrier, filter, self.problem.error(point), *blanks), is_finite
 
     def step(self, state: FilterState, tol: PerItem) -> tuple[FilterState, PerItem]:
@@ -146,11 +149,11 @@ class FilterPath:
         if has_moved.any():
             state = replace(state, blocked_steps=state.blocked_steps * ~has_moved)
             state, has_moved = self._restored(state, has_moved)
-        if not has_moved.all():
-            state, has_stepped = self._newton_step(state, tol, ~has_moved)
-            has_moved = has_moved | has_stepped
-        if not has_moved.all():
-            state, is_restored = self._restored(state, ~has_moved)
+        if (items := ~has_moved & (state.least_theta > 0)).any():
+            state, has_stepped = self._newton_step(state, tol, items)
+            has_moved, items = has_moved | has_stepped, items & ~has_stepped
+        if items.any():
+            state, is_restored = self._restored(state, items)
             has_moved = has_moved | is_restored
         return state, ~has_moved
 
@@ -217,6 +220,7 @@ class FilterPath:
             size,
             (state.blocked_steps + 1) * (is_blocked & ~search.is_nearly_feasible),
             size < _JAMMED * search.longest,
+            state.least_theta,
         )
         items = items & ~is_spent
         state = merged(items, self._with_lower_barrier(state, tol, search.is_tiny), before)
@@ -246,16 +250,27 @@ class FilterPath:
             return placed((state, items), index, part)
         phi = problem.phi(here.iterate, here.trial, state.barrier)
         filter = state.filter.augmented(theta, phi, items)
-        at, items = self._less_violated(replace(state, filter=filter), here)
+        at, items, least = self._less_violated(replace(state, filter=filter), here)
+        # A second end at much the same violation shows that no feasible point is near.
+        is_cornered = np.isfinite(least) & (2 * least > state.least_theta)
+        state = replace(
+            state, least_theta=np.where(is_cornered, 0.0, np.minimum(least, state.least_theta))
+        )
+        items = items & ~is_cornered
         if not items.any():
             return state, items
         begun, is_usable = self._begun(at, problem.at(at.values), state.barrier)
         if not (items := items & is_usable).any():
             return state, items
-        state = merged(items, replace(begun, filter=filter, is_jammed=items), state)
+        state = merged(
+            items,
+            replace(begun, filter=filter, is_jammed=items, least_theta=state.least_theta),
+            state,
+        )
         return self._with_fresh_multipliers(state, items), items
 
-    def _less_violated(self, state: FilterState, here: Point) -> tuple[Iterate, PerItem]:
+    def _less_violated(self, state: FilterState, here: Point) -> tuple[Iterate, PerItem, PerItem]:
+        """A point, the items that have one, and `θ` for those that converged short of the aim."""
         problem, sides, at = self.problem, self.problem.sides, here.iterate
         theta, size = problem.theta(at, here.trial), np.minimum(1.0, largest(here.residuals.primal))
         barrier = np.minimum(self.method.barrier, np.maximum(state.barrier, size))
@@ -264,6 +279,7 @@ class FilterPath:
         path = FilterPath(self.method, elastic, dense=self._dense)
         trial = path.problem.at(inside(at.values, sides.lower, sides.upper, push))
         inner, going = path._begun(path.problem.placed(trial, push), trial, barrier)
+        least = each(np.inf, at.y)
         for _ in range(_RESTORING_STEPS):
             if not going.any():
                 break
@@ -275,5 +291,7 @@ class FilterPath:
             is_good = going & (left <= 0.9 * theta) & state.filter.accepts(left, phi)
             new = new._replace(z=np.minimum(state.barrier / new.slack, 1e3))
             found, is_found = merged(is_good, new, found), is_found | is_good
-            going = going & ~(is_found & (left <= _RESTORED * theta)) & ~(inner.error < 1e-11)
-        return found, is_found
+            going = going & ~(is_found & (left <= _RESTORED * theta))
+            has_converged = going & (inner.error < _RESTORING_TOL)
+            least, going = np.where(has_converged, left, least), going & ~has_converged
+        return found, is_found, least
