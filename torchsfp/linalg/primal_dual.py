@@ -120,7 +120,9 @@ class NewtonSystem:
         self.sides, self.at = sides, at
         self._spread = at.slack + dual * at.z
         diagonal = sides.summed(at.z / self._spread) + primal
-        self._inverse = for_all(~sides.is_equation, diagonal) / diagonal[sides.width :]
+        self._inverse = 1 / np.where(
+            for_all(sides.is_equation, diagonal), np.inf, diagonal[sides.width :]
+        )
         self.top, self.bottom = diagonal[: sides.width], self._inverse + sides.softness + dual
 
     def step(

@@ -3,6 +3,7 @@
 `items` marks those of a batch that a method is to serve. The others keep their factors.
 """
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,10 @@ _FIRST_SHIFT, _LEAST_SHIFT = 1e-4, 1e-20
 _MOST_SHIFT = 1e80  # so that an exponential can fall until it counts as unbounded
 # These make the matrix quasi-definite, so that it has a factor in any order and at any rank.
 # Iterative refinement takes them out of the step again.
-_STATIC_PRIMAL, _STATIC_DUAL = 1e-10, 1e-9
-_STATIC_DUAL_IF_PIVOTED = 1e-12
+_STATIC, _STATIC_IF_PIVOTED = (1e-7, 1e-9), (0.0, 1e-12)  # primal and dual
+# An active inequality ends as stiff as an equation. It needs less, and more would stall refinement.
+_OF_INEQUALITIES = 1e-4
+_BOOST, _MOST_BOOST = 30, 900
 _USABLE_ERROR = 1e-4
 
 
@@ -32,9 +35,11 @@ class KKTMatrix:
         self._diagonal = np.concatenate([diagonal, zeros(len(sides.softness), diagonal)])
         self._entries: tuple[int, int, bool] | None = None
         self._loaded: Any = None
+        self._boost: PerItem = 1
         self.saddle: Any
 
     def load(self, hessian: AnyRows, jacobian: AnyRows) -> None:
+        self._boost = 1
         if self._loaded is hessian:
             return
         is_batch = isinstance(jacobian, ItemMatrices)
@@ -53,52 +58,61 @@ class KKTMatrix:
     def factored(self, at: Iterate, shift: PerItem, items: PerItem) -> tuple[NewtonSystem, PerItem]:
         """And where the shifted Hessian is positive definite along the constraints."""
         system = NewtonSystem(self.sides, at, self._diagonal + shift, 0.0)
-        top = system.top + (0.0 if self._dense else _STATIC_PRIMAL)
-        is_usable = items & self.saddle.factor(top, system.bottom + self._static_dual(at), items)
+        is_usable = items & self.saddle.factor(*self._regularised(system), items)
         return system, is_usable & self.saddle.is_definite() if is_usable.any() else is_usable
 
-    def _static_dual(self, at: Iterate) -> PerItem:
-        """On every row, since an active inequality ends as stiff as an equation.
-
-        Where the rows are nearly dependent the multipliers grow, and it must not stop them.
-        """
-        size = _STATIC_DUAL_IF_PIVOTED if self._dense else _STATIC_DUAL
-        return size / np.maximum(1.0, largest(at.y) / 1e3)
+    def _regularised(self, system: NewtonSystem) -> tuple[Array, Array]:
+        """Where the rows are nearly dependent the multipliers grow, and it must not stop them."""
+        y, (primal, dual) = system.at.y, _STATIC_IF_PIVOTED if self._dense else _STATIC
+        shares = for_all(np.where(self.sides.is_equation, 1.0, _OF_INEQUALITIES), y)
+        dual = dual * self._boost / np.maximum(1.0, largest(y) / 1e3)
+        return system.top + primal, system.bottom + dual * shares
 
     def corrected(
         self, at: Iterate, residuals: Residuals, excess: Array, last: PerItem, items: PerItem
     ) -> tuple[NewtonSystem, Iterate, PerItem, PerItem]:
         """Algorithm IC: the system with the least shift that serves, its step, that shift, and the
-        items that have one. `last` is the latest shift that was needed."""
+        items that have one. `last` is the latest shift that was needed.
+
+        A sparse factor that rounding has ruined tells nothing of the inertia, and first gets more
+        regularisation. That lasts until the next `load`.
+        """
         shift, unfactored, unsolved, step = 0 * last, items, items, at
         while unsolved.any():
             system, is_definite = self.factored(at, shift, unfactored)
             unfactored = unfactored & ~is_definite
-            if not unfactored.any():
+            may_boost = (self._boost < _MOST_BOOST) & (not self._dense)
+            if unfactored.any():
+                is_ruined = self._ruined(
+                    system, residuals, excess, unfactored & may_boost & (shift == 0)
+                )
+            else:
                 found, error = system.step(self.saddle, residuals, excess, unsolved)
                 step = merged(unsolved, found, step)
-                unfactored = unsolved = unsolved & ~(error < _USABLE_ERROR)
-                if unsolved.any():
-                    unfactored = unsolved = unsolved & ~self._is_sound(
-                        system, residuals, excess, unsolved
-                    )
-            if unfactored.any():
+                is_ruined = self._ruined(
+                    system, residuals, excess, unsolved & ~(error < _USABLE_ERROR)
+                )
+                unfactored = unsolved = is_ruined
+            self._boost = np.where(is_ruined & may_boost, _BOOST * self._boost, self._boost)
+            if (lacks_shift := unfactored & ~(is_ruined & may_boost)).any():
                 first = np.where(last > 0, np.maximum(_LEAST_SHIFT, last / 3), _FIRST_SHIFT)
                 more = np.where(shift > 0, shift * np.where(last > 0, 8, 100), first)
-                shift = np.where(unfactored, more, shift)
+                shift = np.where(lacks_shift, more, shift)
                 items = items & (shift < _MOST_SHIFT)
                 unfactored, unsolved = unfactored & items, unsolved & items
         return system, step, shift, items
 
-    def _is_sound(
+    def _ruined(
         self, system: NewtonSystem, residuals: Residuals, excess: Array, items: PerItem
     ) -> PerItem:
-        """Whether the factor solves its own system. Then the linearised equations conflict."""
-        bottom = system.bottom
-        system.bottom = bottom + self._static_dual(system.at)
-        error = system.step(self.saddle, residuals, excess, items)[1]
-        system.bottom = bottom
-        return error < _USABLE_ERROR
+        """The items whose factor fails to solve its own system. If a sound one gives a poor step,
+        the linearised equations conflict."""
+        if not items.any():
+            return items
+        own = copy.copy(system)
+        own.top, own.bottom = self._regularised(system)
+        error = own.step(self.saddle, residuals, excess, items, _USABLE_ERROR)[1]
+        return items & ~(error < _USABLE_ERROR)
 
     def negative_curvature(
         self, at: Iterate, size: PerItem, items: PerItem
