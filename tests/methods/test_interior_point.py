@@ -140,6 +140,19 @@ def test_the_swing_up():
     assert result.objective == pytest.approx(1.557, abs=1e-3)
 
 
+@pytest.mark.parametrize("size", [6, 300])
+def test_equations_under_a_convex_objective_need_no_shift(size):
+    """So a Newton step is exact. A warm start keeps the program from Mehrotra's steps."""
+    centre = randn(size)
+    problem = sfp.Problem(sfp.Constraint(sfp.Point(1.0), lambda x: x[1::2] - x[::2]))
+    result = sfp.minimize(
+        lambda x: (x - centre).square().sum(), problem, 0 * centre,
+        method=METHOD, multipliers=[0 * centre[::2]], max_iter=1,
+    )  # fmt: skip
+    middle = centre.reshape(-1, 2).mean(1, keepdim=True)
+    assert_close(result.x, (middle + tensor([-0.5, 0.5])).flatten(), 1e-10)
+
+
 @needs_suites
 @pytest.mark.parametrize("name", ["case14_ieee", "case89_pegase__api", "case240_pserc"])
 def test_a_grid_has_its_published_cost(name):

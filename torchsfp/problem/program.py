@@ -50,6 +50,12 @@ class Derivatives(NamedTuple):
     hessian: AnyRows
     is_finite: PerItem
 
+    def for_items(self, index: Array) -> "Derivatives":
+        jacobian, hessian = (
+            matrices.for_items(index) for matrices in (self.jacobian, self.hessian)
+        )
+        return Derivatives(self.gradient[:, index], jacobian, hessian, self.is_finite[index])
+
 
 class Program(Formulation):
     """`min f(x)`, with `(x, c(x))` between `lower` and `upper`. With no objective `f` is 0."""

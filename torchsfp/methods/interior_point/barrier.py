@@ -31,6 +31,7 @@ class Point(NamedTuple):
     trial: Trial
     derivatives: Derivatives
     residuals: Residuals
+    unscaled: Derivatives
 
 
 class BarrierProblem:
@@ -138,7 +139,7 @@ class BarrierProblem:
         )
         gradient = own.gradient + transposed_times(own.jacobian, at.y)
         residuals = self.sides.residuals(at, gradient, trial.rows)
-        return Point(at, trial, own, residuals._replace(sides=0 * at.z))
+        return Point(at, trial, own, residuals._replace(sides=0 * at.z), found)
 
     # ---- measures ----
 

@@ -19,7 +19,7 @@ from torchsfp.methods.interior_point.inertia import KKTMatrix
 from torchsfp.methods.interior_point.line_search import Filter, LineSearch
 from torchsfp.methods.interior_point.method import InteriorPoint
 from torchsfp.methods.progress import Unsuitable
-from torchsfp.problem.program import Program
+from torchsfp.problem.program import Derivatives, Program
 from torchsfp.problem.rows import inside
 
 _KAPPA_EPSILON, _MOST_FIRST_Y = 10.0, 1e3
@@ -63,6 +63,7 @@ class FilterPath:
         diagonal = for_all(problem.is_fixed, problem.units) + problem.pull
         self._matrix = KKTMatrix(problem.sides, diagonal, problem.program.spares, dense=dense)
         self._latest: Point | None = None
+        self._inherited: tuple[Iterate, Derivatives] | None = None
         self._first: Point
 
     @classmethod
@@ -82,12 +83,18 @@ class FilterPath:
         return path
 
     def for_items(self, index: Array) -> "FilterPath":
-        return FilterPath(self.method, self.problem.for_items(index), dense=self._dense)
+        other = FilterPath(self.method, self.problem.for_items(index), dense=self._dense)
+        if (latest := self._latest) is not None:
+            other._inherited = taken(latest.iterate, index), latest.unscaled.for_items(index)
+        return other
 
     def point(self, state: FilterState) -> Point:
         if self._latest is None or self._latest.iterate.values is not state.iterate.values:
-            trial = self.problem.at(state.iterate.values)
-            self._latest = self.problem.differentiated(state.iterate, trial)[0]
+            at, trial = state.iterate, self.problem.at(state.iterate.values)
+            if self._inherited and all(map(np.array_equal, at, self._inherited[0])):
+                self._latest = self.problem.point(at, trial, self._inherited[1])
+            else:
+                self._latest = self.problem.differentiated(at, trial)[0]
         assert self._latest is not None
         return self._latest
 
