@@ -66,7 +66,7 @@ class Views(Tensors):
 
     def of(self, tensor: Tensor) -> Values:
         if tensor.ndim:
-            return tensor.numpy()
+            return tensor.numpy(force=True)
         return np.bool_(number) if isinstance(number := tensor.item(), bool) else np.float64(number)
 
     def unbind(self, tensor: Tensor) -> Iterable[Values]:
