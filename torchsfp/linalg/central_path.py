@@ -169,7 +169,7 @@ class CentralPath:
             barrier = state.barrier * np.fmin(1.0, gap / products.sum(0)) ** 3
             step, second = self._direction(system, products + step.slack * step.z - barrier)
             error = np.maximum(error, second)
-        primal, dual = at.step_lengths(step, 1 - np.minimum(np.maximum(state.error, 1e-4), 0.01))
+        primal, dual = at.step_lengths(step, 0.99)
         is_held_back = (state.fruitless > 1) | (state.regularization < _LEAST_REGULARIZATION)
         least = np.where(is_held_back & self._is_soft, _LEAST_IF_SOFT, _LEAST_REGULARIZATION)
         least = np.maximum(least, state.least_regularization / 2)
