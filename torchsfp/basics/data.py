@@ -1,7 +1,6 @@
 """What each item of a batch has for its own, and the functions that take it."""
 
 import inspect
-import types
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -82,8 +81,6 @@ def apart(function: Any) -> tuple[Callable[..., Tensor], Data | None]:
 def requires_data(function: Any) -> bool:
     """Whether it cannot be called without a second argument."""
     function = getattr(function, "_orig_mod", function)  # a compiled module hides its signature
-    if type(function) is types.FunctionType and not vars(function):  # and so wraps no other
-        return function.__code__.co_argcount - len(function.__defaults__ or ()) == 2
     try:
         signature = inspect.signature(
             function.forward if isinstance(function, nn.Module) else function

@@ -138,7 +138,7 @@ class CentralPath:
                 is_sound = is_sound & (error < _USABLE_ERROR)
             if some(is_sound):
                 following = self._judged(following, state)
-        if not some(~is_sound):
+        if is_sound.all():
             return following
         raised = 30 * state.regularization
         spoilt = replace(state, regularization=raised, least_regularization=raised)
@@ -212,7 +212,7 @@ class CentralPath:
             least_distance=np.where(improves, distance, state.least_distance),
             fruitless=(state.fruitless + 1) * ~improves,
         )
-        if not some(~(is_finite := np.isfinite(distance))):
+        if (is_finite := np.isfinite(distance)).all():
             return judged
         lost = replace(before, fruitless=before.fruitless + _FRUITLESS_STEPS)
         return merged(is_finite, judged, lost)

@@ -9,6 +9,11 @@ from torchsfp.linalg.vectors import norm
 from torchsfp.problem.evaluation import Evaluation
 
 
+def is_well_inside(point: Evaluation) -> bool:
+    """For a lone item: whether a method that iterates within one step may stop here."""
+    return bool(max(point.distances) <= point.problem.tol / 2)
+
+
 def is_feasible(
     point: Evaluation, start: Evaluation, items: Any = ..., *, entrywise: bool = False
 ) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchsfp.linalg.costs import MOST_MATRIX_ENTRIES
 from torchsfp.problem.binding import BoundProblem
 from torchsfp.problem.evaluation import Evaluation
+from torchsfp.problem.feasibility import is_well_inside
 from torchsfp.sets.base import Set
 from torchsfp.sets.boxes import Box, Intervals
 
@@ -50,7 +51,7 @@ def least_proximity(point: Evaluation) -> Evaluation:
     program, best = Program(point, None), point
     for trial in itertools.chain(_hard_path(program), _soft_path(program)):
         best = trial if trial.proximity < best.proximity else best
-        if max(best.distances) <= point.problem.tol / 2 and best.proximity < point.proximity:
+        if is_well_inside(best) and best.proximity < point.proximity:
             break
     return best
 
@@ -62,9 +63,11 @@ def is_least(point: Evaluation, share: float) -> Tensor:
     if point.x.ndim == 2:
         return torch.stack([is_least(item, share) for item in point.items()])
     known = _known_least(point)
-    steps = _soft_path(Program(point, None))
-    while known.error > share / 10:
-        if next(steps, None) is None:
+    if known.error > share / 10:
+        for _ in _soft_path(Program(point, None)):
+            if known.error <= share / 10:
+                break
+        else:
             return torch.zeros_like(point.proximity, dtype=torch.bool)
     return (point.proximity - known.proximity).abs() <= share * point.proximity
 

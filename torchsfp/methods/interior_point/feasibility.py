@@ -13,6 +13,7 @@ from torchsfp.methods.interior_point.method import InteriorPoint
 from torchsfp.methods.interior_point.survey import Survey
 from torchsfp.methods.progress import Unsuitable
 from torchsfp.problem.evaluation import Evaluation
+from torchsfp.problem.feasibility import is_well_inside
 from torchsfp.problem.program import Program
 
 _TOL, _EXACT_ENOUGH = 1e-14, 1e-9
@@ -30,7 +31,7 @@ def least_violation(survey: Survey) -> Found:
     Where the path with hard rows finds no point, one with soft rows leads to the compromise.
     """
     dense = survey.factor[0]
-    if _is_feasible((found := _best_along(survey.program, dense)).point):
+    if is_well_inside((found := _best_along(survey.program, dense)).point):
         return found
     soft = Program(found.point, None)
     # This scale of the cost brings the multipliers near 1.
@@ -44,7 +45,7 @@ def _best_along(program: Program, dense: bool) -> Found:
     with np.errstate(all="ignore"), contextlib.suppress(Unsuitable, TooDense):
         path = FilterPath.scaled_at_start(method, program, dense=dense)
         state, records = path.start(), np.full(2, np.inf)
-        while fruitless < method.patience and not _is_feasible(best):
+        while fruitless < method.patience and not is_well_inside(best):
             state, is_stuck = path.step(state, _TOL)
             if is_stuck:
                 break
@@ -63,7 +64,3 @@ def _relative(error: float, at: Iterate, softness: np.ndarray) -> float:
     """To the multipliers and the cost of soft rows. It stays large where those vanish."""
     cost = inner(softness * at.y, at.y)
     return max(error / largest(at.y), inner(at.slack, at.z) / cost) if cost > 0 else np.inf
-
-
-def _is_feasible(point: Evaluation) -> bool:
-    return bool(max(point.distances) <= point.problem.tol / 2)
